@@ -1,0 +1,1 @@
+"""Builds the pagecommons kernels, boots guests on them and measures the guests."""

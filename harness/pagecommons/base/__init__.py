@@ -1,0 +1,1 @@
+"""What every layer needs: errors, paths, the cache, child processes and messages."""

@@ -1,0 +1,28 @@
+"""Failures that the user can act on.  Tasks print these without a traceback."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class PagecommonsError(Exception):
+    """An expected failure, whose message says what is wrong and what to do."""
+
+
+class InputError(PagecommonsError):
+    """An argument, or a file that the user wrote, is wrong."""
+
+
+def suggest(name: str, valid: Iterable[str]) -> str:
+    """Return a sentence that names the valid spelling nearest to `name`."""
+    names = sorted(valid)
+    if nearest := difflib.get_close_matches(name, names, n=1):
+        return f"Did you mean {nearest[0]!r}?"
+    return f"Valid: {', '.join(names) or 'none'}."
+
+
+def choose(what: str, name: str, valid: Iterable[str]) -> str:
+    """Return `name` if it is one of `valid`, else raise InputError."""
+    names = list(valid)
+    if name not in names:
+        raise InputError(f"unknown {what} {name!r}. {suggest(name, names)}")
+    return name
