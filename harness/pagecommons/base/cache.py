@@ -7,11 +7,13 @@ import shutil
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import TextIO
 
 from pagecommons.base import ui
-from pagecommons.base.errors import InputError
+from pagecommons.base.errors import InputError, PagecommonsError
 
 _KEY_LENGTH = 16
+_uses: list[TextIO] = []
 
 
 def directory(*parts: str) -> Path:
@@ -63,6 +65,39 @@ def lock(name: str) -> Iterator[None]:
             with ui.step(f"Waiting for another command to release {name}"):
                 fcntl.flock(stream, fcntl.LOCK_EX)
         yield
+
+
+@contextmanager
+def in_use() -> Iterator[None]:
+    """Keep `clean` from pruning the cache under this command."""
+    with (directory("locks") / "in-use").open("a") as stream:
+        fcntl.flock(stream, fcntl.LOCK_SH)
+        _uses.append(stream)
+        try:
+            yield
+        finally:
+            _uses.remove(stream)
+
+
+@contextmanager
+def alone() -> Iterator[None]:
+    """Have the cache to this command alone, or raise at once if another is using it."""
+    with in_use():
+        # A process's own shared locks would stand in its way.
+        *others, mine = _uses
+        for stream in others:
+            fcntl.flock(stream, fcntl.LOCK_UN)
+        try:
+            try:
+                fcntl.flock(mine, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise PagecommonsError(
+                    f"another command is using {directory()}; try again when it has ended"
+                ) from None
+            yield
+        finally:
+            for stream in (mine, *others):
+                fcntl.flock(stream, fcntl.LOCK_SH)
 
 
 def entry(kind: str, name: str, make: Callable[[Path], None]) -> Path:

@@ -1,0 +1,37 @@
+"""The commands: arguments in, one call, a message out.
+
+Every task of every module here is a command.  All are imported for each command line,
+so they import slow libraries only inside their tasks.
+"""
+
+import importlib
+import pkgutil
+
+from invoke.collection import Collection
+from invoke.tasks import Task
+
+from pagecommons.tasks.program import Executor, Program
+
+# The tasks of these modules are named `module.task`.
+_PREFIXED = {"patches"}
+
+
+def collection() -> Collection:
+    """Return all tasks."""
+    top = Collection()
+    for found in pkgutil.iter_modules(__path__):
+        module = importlib.import_module(f"{__name__}.{found.name}")
+        tasks = [value for value in vars(module).values() if isinstance(value, Task)]
+        if found.name in _PREFIXED:
+            top.add_collection(Collection(found.name, *tasks))
+        else:
+            for task in tasks:
+                top.add_task(task)
+    return top
+
+
+def main() -> None:
+    """Run the process's command line."""
+    Program(
+        name="pagecommons", binary="./invoke", namespace=collection(), executor_class=Executor
+    ).run()

@@ -1,0 +1,5 @@
+"""Runs the tasks, as `python -m pagecommons`."""
+
+from pagecommons.tasks import main
+
+main()

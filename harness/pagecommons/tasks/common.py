@@ -1,0 +1,58 @@
+"""What the tasks of one command line share."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+from invoke.context import Context
+from invoke.tasks import Call
+
+from pagecommons.kernel import Kernel, build_kernel
+
+Check = TypeVar("Check", bound=Callable[..., object])
+
+
+@dataclass
+class CommandLine:
+    """The state of the running command, which the executor keeps up to date."""
+
+    pending: list[Call] = field(default_factory=list)
+    kernel: Kernel | None = None
+    # Unwound when the last task has ended, however it ends.
+    cleanup: ExitStack = field(default_factory=ExitStack)
+
+
+command_line = CommandLine()
+prechecks: dict[str, Callable[..., object]] = {}
+
+
+def precheck(task_name: str) -> Callable[[Check], Check]:
+    """Have a function see a task's options, as keywords, before any task of the command runs.
+
+    A mistake in the last task of `build boot bench` then costs no build.
+    """
+
+    def register(check: Check) -> Check:
+        prechecks[task_name] = check
+        return check
+
+    return register
+
+
+def kernel_for(c: Context, flavour: str | None) -> Kernel:
+    """Return the kernel that an earlier task chose, unless `flavour` asks for another."""
+    kernel = command_line.kernel
+    if kernel is None or (flavour and flavour != kernel.flavour):
+        kernel = command_line.kernel = build_kernel(flavour or "perf")
+    return kernel
+
+
+def followed_by(c: Context, task_name: str) -> bool:
+    """Return whether that task comes later on this command line."""
+    return any(call.called_as == task_name for call in command_line.pending)
+
+
+def later_option(name: str) -> Any:
+    """Return the first value that a later task was given for an option, or None."""
+    return next((call.kwargs[name] for call in command_line.pending if call.kwargs.get(name)), None)
