@@ -1,0 +1,1 @@
+"""The systems under test, a module each: switch on, read counters."""

@@ -1,0 +1,85 @@
+"""Validated tables of an experiment file, and the types of their values."""
+
+import re
+from collections.abc import Iterable, Mapping
+from fractions import Fraction
+from typing import Annotated, Any
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationInfo, model_validator
+
+from pagecommons.base.errors import InputError, choose, suggest
+from pagecommons.base.units import parse_duration, parse_size
+
+_MULTIPLE = re.compile(r"\s*(\d{1,9}(?:\.\d{1,9})?|\.\d{1,9})\s*[x×*]\s*(\S+)\s*", re.IGNORECASE)
+
+
+class BadKeyError(ValueError):
+    """A validator's complaint about one key of its table."""
+
+    def __init__(self, key: str, message: str) -> None:
+        super().__init__(message)
+        self.key = key
+
+
+class Settings(BaseModel):
+    """A table that refuses unknown keys, and converts no type silently."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, table: Any) -> Any:
+        if isinstance(table, dict):
+            for key in table:
+                if key not in cls.model_fields:
+                    raise BadKeyError(key, f"unknown key. {suggest(key, cls.model_fields)}")
+        return table
+
+
+def resolve_size(text: str, memories: Mapping[str, int]) -> int:
+    """Return the bytes in a sum of sizes and multiples of `memories`: "2 x RAM + 64 MiB"."""
+    by_name = {name.lower(): size for name, size in memories.items()}
+    total = 0
+    for term in text.split("+"):
+        if not (multiple := _MULTIPLE.fullmatch(term)):
+            total += parse_size(term.strip())
+        elif (size := by_name.get(multiple[2].lower())) is not None:
+            total += int(Fraction(multiple[1]) * size)
+        else:
+            raise InputError(
+                f"no memory size {multiple[2]!r} here. {suggest(multiple[2], memories)}"
+            )
+    return total
+
+
+def _size(value: object, info: ValidationInfo) -> int:
+    try:
+        return resolve_size(str(value), info.context or {})
+    except InputError as error:
+        raise ValueError(str(error)) from error
+
+
+def _duration(value: object) -> float:
+    try:
+        return parse_duration(str(value))
+    except InputError as error:
+        raise ValueError(str(error)) from error
+
+
+def one_of(what: str, valid: Iterable[str]) -> BeforeValidator:
+    """Return a validator of names that suggests the nearest valid one."""
+    names = tuple(valid)
+
+    def check(value: object) -> str:
+        try:
+            return choose(what, str(value), names)
+        except InputError as error:
+            raise ValueError(str(error)) from error
+
+    return BeforeValidator(check)
+
+
+# In bytes.  The validation context gives the memory sizes that a multiple may name.
+Size = Annotated[int, BeforeValidator(_size)]
+# In seconds.
+Duration = Annotated[float, BeforeValidator(_duration)]

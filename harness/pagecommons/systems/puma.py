@@ -1,0 +1,81 @@
+"""PUMA: guests lend each other their idle memory as cache, over TCP."""
+
+from __future__ import annotations
+
+import time
+from itertools import permutations
+from typing import TYPE_CHECKING, Annotated, ClassVar
+
+from pydantic import Field
+
+from pagecommons.base.errors import PagecommonsError, choose
+from pagecommons.base.settings import Duration, Size, one_of
+from pagecommons.base.units import MIB
+from pagecommons.systems import cleancache
+from pagecommons.systems.system import Counters, InvalidTrialError, System, read_counters
+
+if TYPE_CHECKING:
+    from pagecommons.machine import Cluster, Guest
+
+STRATEGIES = ("non-inclusive", "exclusive")
+PORT = 7862
+
+_CONFIGFS = "/sys/kernel/config/puma"
+_CONNECT_TIMEOUT_S = 30
+_POLL_S = 0.1
+
+
+def connect(cluster: Cluster, strategy: str = "non-inclusive") -> None:
+    """Have each guest lend to the others and borrow from them."""
+    choose("PUMA strategy", strategy, STRATEGIES)
+    for guest in cluster.values():
+        guest.run(["modprobe", "puma"])
+        guest.write(f"{_CONFIGFS}/strategy", strategy)
+        guest.write(f"{_CONFIGFS}/listen", f"{guest.address}:{PORT}")
+    links = list(permutations(cluster.values(), 2))
+    for guest, peer in links:
+        guest.run(["mkdir", f"{_CONFIGFS}/peers/{peer.name}"])
+        guest.write(f"{_CONFIGFS}/peers/{peer.name}/address", f"{peer.address}:{PORT}")
+    for guest, peer in links:
+        _await_connection(guest, peer)
+    for guest in cluster.values():
+        cleancache.switch(guest, True)
+
+
+def counters(guest: Guest) -> dict[str, int]:
+    """Return the guest's counters, as a borrower and as a lender."""
+    return read_counters(guest, Puma.COUNTERS)
+
+
+def _await_connection(guest: Guest, peer: Guest) -> None:
+    deadline = time.monotonic() + _CONNECT_TIMEOUT_S
+    while (state := guest.read(f"{_CONFIGFS}/peers/{peer.name}/state").strip()) != "connected":
+        if time.monotonic() > deadline:
+            raise PagecommonsError(
+                f"PUMA on {guest.name} did not reach {peer.name} at {peer.address}:{PORT} "
+                f"in {_CONNECT_TIMEOUT_S} s: its state is {state!r}"
+            )
+        time.sleep(_POLL_S)
+
+
+class Puma(System):
+    """Settings of every guest.  One that is left out keeps the module's default."""
+
+    COUNTERS: ClassVar[str] = f"{_CONFIGFS}/stats"
+    MIN_GUESTS: ClassVar[int] = 2
+
+    strategy: Annotated[str, one_of("strategy", STRATEGIES)] = "non-inclusive"
+    get_timeout: Annotated[Duration, Field(ge=0.001)] | None = None
+    lend_limit: Annotated[Size, Field(ge=MIB)] | None = None
+
+    def apply(self, cluster: Cluster) -> None:
+        connect(cluster, self.strategy)
+        for guest in cluster.values():
+            if self.get_timeout is not None:
+                guest.write(f"{_CONFIGFS}/get_timeout_ms", str(round(self.get_timeout * 1000)))
+            if self.lend_limit is not None:
+                guest.write(f"{_CONFIGFS}/lend_limit_mib", str(self.lend_limit // MIB))
+
+    def check(self, change: Counters) -> None:
+        if not change.get("cleancache.hits"):
+            raise InvalidTrialError("PUMA is on, but no page came back from a lender")

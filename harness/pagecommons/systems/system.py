@@ -1,0 +1,58 @@
+"""What a module of this package provides."""
+
+from __future__ import annotations
+
+import shlex
+from collections.abc import Mapping
+from functools import cache
+from typing import TYPE_CHECKING, ClassVar
+
+from pagecommons.base import plugins
+from pagecommons.base.errors import PagecommonsError
+from pagecommons.base.metric import Metric
+from pagecommons.base.settings import Settings
+
+if TYPE_CHECKING:
+    from pagecommons.machine import Cluster, Guest
+
+# Keyed by "source.counter", such as "cleancache.hits".
+Counters = Mapping[str, int]
+
+
+class InvalidTrialError(PagecommonsError):
+    """The set-up ran, but does not measure what the experiment is about."""
+
+
+class System(Settings):
+    """A system's settings, as the table [systems.MODULE] gives them, and how to apply them."""
+
+    # A folder in the guest with one integer a file.  It is read in every variant that has it.
+    COUNTERS: ClassVar[str]
+    METRICS: ClassVar[Mapping[str, Metric]] = {}
+    MIN_GUESTS: ClassVar[int] = 1
+    NEEDS_PATCHES: ClassVar[bool] = True
+
+    def apply(self, cluster: Cluster) -> None:
+        """Switch the system on, in guests that have just booted."""
+        raise NotImplementedError
+
+    def check(self, change: Counters) -> None:
+        """Raise InvalidTrialError if the system had no part in the measurement."""
+
+    @classmethod
+    def metrics(cls, change: Counters, ops: int) -> dict[str, float]:
+        """Return METRICS, from the change in the measured guest's counters."""
+        return {}
+
+
+@cache
+def available() -> dict[str, type[System]]:
+    """Return every system, by name."""
+    return plugins.discover("pagecommons.systems", System)
+
+
+def read_counters(guest: Guest, folder: str) -> dict[str, int]:
+    """Return the integer in each file of a guest's folder."""
+    listing = guest.run(f"cd {shlex.quote(folder)} && grep -H -d skip '' *").stdout
+    pairs = (line.partition(":") for line in listing.splitlines())
+    return {name: int(value) for name, _, value in pairs if value.removeprefix("-").isdecimal()}
