@@ -34,7 +34,7 @@ MODELS = tuple(TIMINGS)
 _TIMING = struct.Struct("3Q")
 _COUNTERS = struct.Struct("4Q")
 _SECTOR = 512
-_MEMORY_FILE_SYSTEMS = ("tmpfs", "ramfs")
+MEMORY_FILE_SYSTEMS = ("tmpfs", "ramfs")
 
 
 class DiskError(PagecommonsError):
@@ -140,7 +140,7 @@ def file_system(folder: Path) -> str:
 
 def in_memory(folder: Path) -> bool:
     """Tell whether a disk in `folder` would be the host's RAM."""
-    return file_system(folder) in _MEMORY_FILE_SYSTEMS
+    return file_system(folder) in MEMORY_FILE_SYSTEMS
 
 
 def plugin_hash() -> str:

@@ -1,0 +1,1 @@
+"""A run's folder, the statistics of its samples, and the table that presents them."""

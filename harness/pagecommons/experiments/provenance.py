@@ -1,0 +1,66 @@
+"""What a reader needs in order to repeat a run, or to know why two runs differ."""
+
+import os
+import platform
+import re
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from pagecommons import machine
+from pagecommons.base import process, project
+from pagecommons.experiments.testbed import Testbed
+from pagecommons.machine import disk
+
+
+def collect(testbed: Testbed) -> dict[str, Any]:
+    """Return the keys of run.json that describe the software and the host."""
+    kernel, image = testbed.kernel, testbed.image
+    return {
+        "harness": {
+            "version": metadata.version("pagecommons"),
+            **_commit(),
+            "disk_model_hash": disk.plugin_hash(),
+        },
+        "kernel": {
+            "flavour": kernel.flavour,
+            "release": kernel.release,
+            "source_version": kernel.source_version,
+            "series_hash": kernel.series_hash,
+            "config_hash": kernel.config_hash,
+            "kernel_hash": kernel.kernel_hash,
+            "modules_hash": kernel.modules_hash,
+        },
+        "image": {"hash": image.hash, "tools_hash": image.tools_hash},
+        "accelerator": testbed.accelerator,
+        "qemu": machine.qemu_version(),
+        "host": _host(),
+    }
+
+
+def _commit() -> dict[str, Any]:
+    top = project.root()
+    if process.find("git") and (top / ".git").exists():
+        git = ["git", "--no-optional-locks"]
+        head = process.run([*git, "rev-parse", "HEAD"], cwd=top, check=False)
+        if not head.returncode:
+            changes = process.run([*git, "status", "--porcelain"], cwd=top, check=False)
+            return {"commit": head.stdout.strip(), "dirty": bool(changes.stdout)}
+    return {"commit": None, "dirty": None}
+
+
+def _host() -> dict[str, Any]:
+    cpu = re.search(r"^model name\s*: (.*)", Path("/proc/cpuinfo").read_text(), re.MULTILINE)
+    try:
+        distribution = platform.freedesktop_os_release()["PRETTY_NAME"]
+    except OSError:
+        distribution = None
+    return {
+        "name": platform.node(),
+        "os": distribution,
+        "kernel": platform.release(),
+        "cpu": cpu[1] if cpu else platform.machine(),
+        "cpus": len(os.sched_getaffinity(0)),
+        "memory": os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"),
+        "load": os.getloadavg()[0],
+    }

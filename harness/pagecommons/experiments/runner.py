@@ -1,0 +1,150 @@
+"""Runs an experiment's trials, and keeps the run's folder up to date."""
+
+import shutil
+import time
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from pagecommons import machine
+from pagecommons.base import cache, ui
+from pagecommons.base.errors import InputError, PagecommonsError
+from pagecommons.base.units import format_size
+from pagecommons.experiments import calibration, dataset, provenance
+from pagecommons.experiments.experiment import Experiment, Trial
+from pagecommons.experiments.testbed import Testbed
+from pagecommons.experiments.trial import run_trial
+from pagecommons.results import statistics, store, table
+from pagecommons.results.store import RunFolder, Sample
+from pagecommons.systems.system import InvalidTrialError
+
+
+def check_host(experiment: Experiment) -> None:
+    """Refuse an experiment that needs more memory or disk than the host has."""
+    for setup in experiment.setups:
+        machine.check_resources(setup.specs())
+    data_sets = cache.directory(dataset.KIND)
+    sizes = {
+        dataset.key(setup.workload, experiment.seed): setup.workload.settings.data_size
+        for setup in experiment.setups
+    }
+    # The images that the cache lacks, and one trial's copy.
+    needed = sum(size for key, size in sizes.items() if not (data_sets / key).is_dir())
+    needed += max(sizes.values())
+    if needed > (free := shutil.disk_usage(data_sets).free):
+        raise InputError(
+            f"{experiment.name} needs {format_size(needed)} of disk for its data at scale "
+            f"{experiment.scale}, and {data_sets.parent} has {format_size(free)} free"
+        )
+
+
+def check_kernel(experiment: Experiment, flavour: str | None) -> None:
+    """Refuse variants that the kernel cannot run."""
+    for setup in experiment.setups:
+        for name, enabled in setup.systems.items():
+            if flavour == "stock" and enabled.NEEDS_PATCHES:
+                raise InputError(
+                    f"variant {setup.variant!r} needs {name}, which the stock kernel lacks; "
+                    "choose another --kernel, or other variants with --variant"
+                )
+
+
+def run(experiment: Experiment, testbed: Testbed, folder: RunFolder) -> None:
+    """Run every trial, or up to the first that fails.  run.json then says how the run ended."""
+    folder.update(
+        status="running",
+        started=store.now(),
+        finished=None,
+        error=None,
+        **provenance.collect(testbed),
+        **experiment.record(),
+        disks=[],
+        warnings=[],
+        trials=[],
+    )
+    try:
+        _calibrate(experiment, testbed, folder)
+        trials = list(experiment.trials())
+        for position, trial in enumerate(trials, start=1):
+            data_set = dataset.prepare(trial.setup.workload, experiment.seed, testbed, folder)
+            with ui.step(f"Trial {position} of {len(trials)}: {trial}"):
+                _attempt(experiment, trial, testbed, data_set, folder)
+    except BaseException as error:
+        failed = isinstance(error, Exception)
+        _finish(folder, "failed" if failed else "interrupted", str(error) if failed else None)
+        raise
+    _finish(folder, "complete", None)
+
+
+def check_targets(record: dict[str, Any]) -> None:
+    """Fail if a run missed a target that binds."""
+    missed = [t for t in record["targets"] if t["binds"] and t["verdict"] == "missed"]
+    if missed:
+        raise PagecommonsError(f"missed: {'; '.join(map(table.describe_target, missed))}")
+
+
+def _calibrate(experiment: Experiment, testbed: Testbed, folder: RunFolder) -> None:
+    measured = [setup.guests[setup.workload.vm] for setup in experiment.setups]
+    for model, direct in dict.fromkeys((guest.disk, guest.disk_direct) for guest in measured):
+        logs = folder.setup_folder(f"disk-{model}{'-direct' if direct else ''}")
+        with ui.step(f"Calibrating the {model} disk"):
+            found = calibration.calibrate(model, direct, testbed, logs)
+        for warning in found.warnings():
+            ui.warn(warning)
+        folder.update(
+            disks=[*folder.record["disks"], asdict(found)],
+            warnings=[*folder.record["warnings"], *found.warnings()],
+        )
+
+
+def _attempt(
+    experiment: Experiment, trial: Trial, testbed: Testbed, data_set: Path, folder: RunFolder
+) -> None:
+    setup = trial.setup
+    logs = folder.trial_folder(setup.case, setup.variant, trial.repeat)
+    entry: dict[str, Any] = {
+        "case": setup.case,
+        "variant": setup.variant,
+        "repeat": trial.repeat,
+        "seed": trial.seed,
+        "data_set": data_set.parent.name,
+        "folder": str(logs.relative_to(folder.path)),
+        "status": "running",
+        "seconds": None,
+    }
+    folder.update(trials=[*folder.record["trials"], entry])
+    started = time.monotonic()
+    try:
+        metrics = run_trial(trial, testbed, data_set, logs)
+        declared = setup.metrics()
+        which = (experiment.name, setup.case, setup.variant, trial.repeat, setup.workload.vm)
+        folder.add_samples(
+            Sample(*which, name, value, declared[name].unit) for name, value in metrics.items()
+        )
+        entry["status"] = "complete"
+    except PagecommonsError as error:
+        invalid = isinstance(error, InvalidTrialError)
+        entry["status"] = "invalid" if invalid else "failed"
+        raise PagecommonsError(
+            "\n".join(
+                [
+                    f"{trial} {'is invalid' if invalid else 'failed'}: {error}",
+                    *getattr(error, "__notes__", []),
+                    f"Its consoles and output are in {logs}",
+                ]
+            )
+        ) from error
+    finally:
+        entry["seconds"] = round(time.monotonic() - started, 1)
+    folder.update()
+
+
+def _finish(folder: RunFolder, status: str, error: str | None) -> None:
+    for entry in folder.record["trials"]:
+        if entry["status"] == "running":
+            entry["status"] = status
+    samples = store.read_samples(folder.path)
+    estimates = statistics.summarise(samples)
+    targets = [statistics.judge(target, estimates) for target in folder.record["targets"]]
+    folder.update(status=status, error=error, finished=store.now(), targets=targets)
+    folder.write_summary(table.render(folder.record, samples))

@@ -1,0 +1,109 @@
+"""Counters over the time of a measurement: the guests' own, and their disks'."""
+
+import shlex
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, field
+from pathlib import Path, PurePosixPath
+
+from pagecommons.machine import Cluster, Guest
+from pagecommons.results import store
+from pagecommons.results.store import Point
+from pagecommons.systems import system
+
+INTERVAL_S = 2
+
+_VMSTAT = (
+    *("nr_free_pages", "nr_file_pages", "nr_active_file", "nr_inactive_file", "nr_anon_pages"),
+    *("workingset_refault_file", "pgsteal_kswapd", "pgsteal_direct", "pswpout", "oom_kill"),
+)
+_LOG = "/tmp/pagecommons-series"
+
+
+@dataclass
+class Series:
+    """The points of a measurement, in order of time for each counter."""
+
+    points: list[Point] = field(default_factory=list)
+
+    def change(self, vm: str) -> dict[str, int]:
+        """Return the last value of each of a guest's counters, less the first."""
+        mine = [point for point in self.points if point.vm == vm]
+        first = {point.counter: point.value for point in reversed(mine)}
+        return {point.counter: point.value - first[point.counter] for point in mine}
+
+
+@contextmanager
+def sampling(cluster: Cluster, folder: Path) -> Iterator[Series]:
+    """Sample until the block ends.  The series is then whole, and saved in `folder`."""
+    series = Series()
+    origin = time.monotonic()
+    loops = {name: _start_loop(guest, origin) for name, guest in cluster.items()}
+    try:
+        with _watching_disks(cluster, origin, series):
+            yield series
+        for name, (pid, offset) in loops.items():
+            log = cluster[name].run(f"kill {pid}; cat {_LOG}; echo; {_snapshot()}; true").stdout
+            series.points += parse(log, name, offset)
+    finally:
+        store.write_series(folder, series.points)
+
+
+def parse(log: str, vm: str, offset: float) -> list[Point]:
+    """Return the points in a guest's snapshots, the first of which was taken at `offset`."""
+    sources = {kind.COUNTERS: name for name, kind in system.available().items()}
+    points, booted, now = [], None, offset
+    for line in log.splitlines():
+        file, _, text = line.partition(":")
+        path, words = PurePosixPath(file), text.split()
+        if file == "/proc/uptime" and len(words) == 2:
+            booted = float(words[0]) - offset if booted is None else booted
+            now = round(float(words[0]) - booted, 2)
+        elif file == "/proc/vmstat" and len(words) == 2:
+            points.append(Point(now, vm, f"vmstat.{words[0]}", int(words[1])))
+        elif (source := sources.get(str(path.parent))) and text.removeprefix("-").isdecimal():
+            points.append(Point(now, vm, f"{source}.{path.name}", int(text)))
+    return points
+
+
+def _snapshot() -> str:
+    """Return a command that prints all counters.  It is one process, to disturb little."""
+    pattern = f"^(-?[0-9]|({'|'.join(_VMSTAT)}) )"
+    files = " ".join(f"{shlex.quote(kind.COUNTERS)}/*" for kind in system.available().values())
+    return f"grep -EHs {shlex.quote(pattern)} /proc/uptime /proc/vmstat {files}"
+
+
+def _start_loop(guest: Guest, origin: float) -> tuple[int, float]:
+    """Return the loop's process id, and the time of its first snapshot."""
+    # In the guest: a command over SSH for each snapshot would cost many times as much.
+    loop = f"while sleep {INTERVAL_S}; do {_snapshot()}; done"
+    script = f"{_snapshot()} >{_LOG}; ({loop}) >>{_LOG} 2>&1 </dev/null & echo $!"
+    pid = int(guest.run(script).stdout)
+    return pid, round(time.monotonic() - origin, 2)
+
+
+@contextmanager
+def _watching_disks(cluster: Cluster, origin: float, series: Series) -> Iterator[None]:
+    finished = threading.Event()
+
+    def sample() -> None:
+        now = round(time.monotonic() - origin, 2)
+        for vm, guest in cluster.items():
+            for name, value in asdict(guest.disk.counters()).items():
+                series.points.append(Point(now, vm, f"disk.{name}", value))
+
+    def watch() -> None:
+        while not finished.wait(INTERVAL_S):
+            sample()
+
+    sample()
+    watcher = threading.Thread(target=watch, daemon=True)
+    watcher.start()
+    try:
+        yield
+    finally:
+        finished.set()
+        watcher.join()
+    sample()

@@ -1,0 +1,106 @@
+"""The tables of an experiment file.  docs/experiments.md describes each key."""
+
+from typing import Annotated, Any, Self
+
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+
+from pagecommons.base.errors import InputError
+from pagecommons.base.settings import BadKeyError, Settings, Size, one_of
+from pagecommons.base.units import MIB
+from pagecommons.machine import TOPOLOGIES, GuestSpec
+from pagecommons.machine.disk import MODELS
+from pagecommons.machine.spec import DEFAULT_MEMORY
+
+FORMAT = 1
+SCALES = ("smoke", "quick", "paper")
+MAX_REPEATS = 1000
+
+Table = dict[str, Any]
+Repeats = Annotated[int, Field(ge=1, le=MAX_REPEATS)]
+
+
+def _whole_mebibytes(size: int) -> int:
+    return size // MIB * MIB
+
+
+def _supported(version: object) -> object:
+    if isinstance(version, int) and version != FORMAT:
+        raise ValueError(f"this version of pagecommons reads format {FORMAT}, not {version}")
+    return version
+
+
+class GuestSettings(Settings):
+    """[guests.NAME]"""
+
+    memory: Annotated[Size, AfterValidator(_whole_mebibytes)] = DEFAULT_MEMORY
+    cpus: int = 1
+    append: str = ""
+    disk: Annotated[str, one_of("disk model", MODELS)] = "native"
+    disk_direct: bool = False
+    setup: list[str] = Field(default_factory=list)
+
+    @model_validator(mode="after")
+    def _bootable(self) -> Self:
+        for key in ("memory", "cpus", "append"):
+            try:
+                GuestSpec("guest", **{key: getattr(self, key)})
+            except InputError as error:
+                raise BadKeyError(key, str(error)) from error
+        return self
+
+
+class Layer(Settings):
+    """Tables that are laid over each other, key by key, and checked once they are whole."""
+
+    guests: dict[str, Table] = Field(default_factory=dict)
+    workloads: dict[str, Table] = Field(default_factory=dict)
+    systems: dict[str, Table] = Field(default_factory=dict)
+
+
+class Scale(Layer):
+    """[scales.NAME]"""
+
+    repeats: Repeats | None = None
+
+
+class Branch(Layer):
+    """[cases.NAME] or [variants.NAME]"""
+
+    description: str = ""
+    scales: dict[str, Layer] = Field(default_factory=dict)
+
+
+class Target(Settings):
+    """[[targets]]"""
+
+    case: str | None = None
+    variant: str
+    metric: str
+    relative_to: str | None = None
+    at_least: float | None = None
+    at_most: float | None = None
+    paper: str = ""
+
+    @model_validator(mode="after")
+    def _bounded(self) -> Self:
+        if self.at_least is None and self.at_most is None:
+            raise ValueError("needs at_least or at_most")
+        if self.at_least is not None and self.at_most is not None and self.at_least > self.at_most:
+            raise BadKeyError("at_least", "is above at_most")
+        return self
+
+
+class File(Layer):
+    """The top of the file."""
+
+    format: Annotated[int, BeforeValidator(_supported)] = FORMAT
+    description: str = ""
+    paper: str = ""
+    topology: Annotated[str, one_of("topology", TOPOLOGIES)] = "pair"
+    baseline: str | None = None
+    repeats: Repeats = 3
+    seed: Annotated[int, Field(ge=0, lt=1 << 32)] = 1
+    scales: dict[str, Scale] = Field(default_factory=dict)
+    cases: dict[str, Branch] = Field(default_factory=dict)
+    variants: dict[str, Branch] = Field(default_factory=dict)
+    targets: list[Target] = Field(default_factory=list)

@@ -1,0 +1,117 @@
+"""The `bench` task."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from invoke.context import Context
+from invoke.tasks import task
+
+from pagecommons.base import project, ui
+from pagecommons.base.errors import InputError, choose
+from pagecommons.tasks.common import kernel_for, precheck
+
+if TYPE_CHECKING:
+    from pagecommons.experiments.experiment import Experiment
+
+_EXPERIMENT = "puma-randread"
+_SCALE = "quick"
+
+
+@task(
+    auto_shortflags=False,
+    help={
+        "experiment": f"a built-in experiment (default: {_EXPERIMENT}) or a TOML file",
+        "scale": "smoke (proves the path), quick (the default) or paper (the publication's sizes)",
+        "variant": "run only these variants, separated by commas",
+        "case": "run only this case",
+        "repeat": "how many times to run each variant, instead of the experiment's number",
+        "kernel": "perf, debug or stock (default: an earlier task's choice, or perf)",
+        "accel": "auto (the default), kvm or tcg",
+        "out": "the run's folder (default: a new one under results/)",
+        "list": "name the built-in experiments, and run none",
+    },
+)
+def bench(
+    c: Context,
+    experiment: str = _EXPERIMENT,
+    scale: str = _SCALE,
+    variant: str | None = None,
+    case: str | None = None,
+    repeat: str | None = None,
+    kernel: str | None = None,
+    accel: str | None = None,
+    out: str | None = None,
+    list: bool = False,
+) -> None:
+    """Run an experiment in fresh guests, keep its results and print their table."""
+    if list:
+        _print_list()
+        return
+
+    from pagecommons.experiments import runner
+    from pagecommons.experiments.testbed import Testbed
+    from pagecommons.image import build_image
+    from pagecommons.machine import choose_accelerator
+    from pagecommons.results import store
+
+    chosen = _choose(experiment, scale, variant, case, repeat)
+    built = kernel_for(c, kernel)
+    runner.check_kernel(chosen, built.flavour)
+    image = build_image()
+    chained = c.config.get("accelerator") if accel in (None, "auto") else None
+    testbed = Testbed(built, image, chained or choose_accelerator(accel or "auto", built))
+    if out is None:
+        folder = store.create_under(project.root() / "results", chosen.name)
+    else:
+        folder = store.create_at(Path(out))
+    ui.say(f"Results go to {folder.path}")
+    try:
+        runner.run(chosen, testbed, folder)
+    finally:
+        if folder.summary and store.read_samples(folder.path):
+            ui.say(f"Results are in {folder.path}\n")
+            print(folder.summary, end="", flush=True)
+    runner.check_targets(folder.record)
+
+
+@precheck("bench")
+def _check(**options: Any) -> None:
+    if options["list"]:
+        return
+
+    from pagecommons.experiments import runner
+    from pagecommons.machine import ACCELERATORS
+    from pagecommons.results import store
+
+    chosen = _choose(
+        *(options[key] for key in ("experiment", "scale", "variant", "case", "repeat"))
+    )
+    if options["accel"] is not None:
+        choose("accelerator", options["accel"], ACCELERATORS)
+    if options["out"] == "":
+        raise InputError("--out needs a folder's name")
+    if options["out"] is not None:
+        store.check_free(Path(options["out"]))
+    runner.check_kernel(chosen, options["kernel"])
+    runner.check_host(chosen)
+
+
+def _choose(
+    name: str, scale: str, variant: str | None, case: str | None, repeat: str | None
+) -> "Experiment":
+    from pagecommons.experiments import loader
+
+    try:
+        repeats = None if repeat is None else int(repeat)
+    except ValueError:
+        raise InputError(f"--repeat needs a whole number, not {repeat!r}") from None
+    return loader.load(loader.find(name), scale).select(variant, case, repeats)
+
+
+def _print_list() -> None:
+    from pagecommons.experiments import loader
+
+    for name, path in loader.built_in().items():
+        found = loader.load(path, _SCALE)
+        print(f"{name}: {found.description}")
+        print(f"    cases: {', '.join(found.cases)}; variants: {', '.join(found.variants)}")

@@ -1,0 +1,213 @@
+"""fio: one thread's buffered reads of one large file."""
+
+import json
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Annotated, Any, ClassVar, Self
+
+from pydantic import Field, model_validator
+
+from pagecommons.base import process
+from pagecommons.base.metric import Metric
+from pagecommons.base.settings import BadKeyError, Duration, Size, one_of
+from pagecommons.base.units import KIB, MIB, format_size
+from pagecommons.workloads.workload import Outcome, Stage, Workload, WorkloadError
+
+_FILE = "/data/fio.data"
+_PATTERNS = {"random": "randread", "sequential": "read"}
+# By default fio drops the file's cache before a job, and changes the kernel's readahead.
+_COMMON = ("--ioengine=psync", "--thread", "--invalidate=0", "--fadvise_hint=0", "--disk_util=0")
+
+# Bounds on the wait for a guest that hangs, far below the speed of any that works.
+_GRACE_S = 120
+_SLOWEST_BYTES_PER_S = 2 * MIB
+_SLOWEST_OPS_PER_S = 100
+
+BlockSize = Annotated[Size, Field(ge=512, le=MIB, multiple_of=512)]
+
+
+@dataclass(frozen=True)
+class Reads:
+    """What one fio job read."""
+
+    ops: int
+    bytes: int
+    seconds: float
+    latency_us: float
+    latency_p99_us: float
+
+
+def command(*options: str) -> list[str]:
+    """Return a fio command line.  Options before the first `job` apply to every job."""
+    return ["fio", "--output-format=json", *_COMMON, *options]
+
+
+def job(name: str, **options: object) -> list[str]:
+    """Return the options of a job that starts when those before it have ended."""
+    return [f"--name={name}", "--stonewall", *(f"--{k}={v}" for k, v in options.items())]
+
+
+def fill(stage: Stage, path: str, size: int) -> None:
+    """Write a file of seeded, incompressible data."""
+    options = job(
+        "fill",
+        filename=path,
+        rw="write",
+        bs=MIB,
+        size=size,
+        refill_buffers=1,
+        scramble_buffers=0,  # it would stamp each block with the time
+        randseed=stage.seed,
+        end_fsync=1,
+    )
+    _jobs(stage.run("fill", command(*options), _GRACE_S + size / _SLOWEST_BYTES_PER_S))
+
+
+def parse_reads(output: str) -> list[Reads]:
+    """Return what each job of fio's JSON output read."""
+    try:
+        found = [_reads(entry["read"], output) for entry in _jobs(output)]
+    except (KeyError, TypeError, ValueError, OverflowError) as error:
+        raise _failure(f"fio's result is incomplete ({error})", output) from error
+    return found
+
+
+def _jobs(output: str) -> list[dict[str, Any]]:
+    # Notes and warnings come before the JSON.
+    start = re.search(r"^\{", output, re.MULTILINE)
+    try:
+        jobs = json.JSONDecoder().raw_decode(output, start.start() if start else 0)[0]["jobs"]
+        errors = [(entry["jobname"], entry["error"]) for entry in jobs]
+    except (KeyError, TypeError, ValueError) as error:
+        raise _failure("fio printed no valid result", output) from error
+    if not errors:
+        raise _failure("fio ran no job", output)
+    for name, number in errors:
+        if number:
+            raise _failure(f"fio's job {name!r} failed with error {number}", output)
+    return list(jobs)
+
+
+def _reads(read: dict[str, Any], output: str) -> Reads:
+    if read["total_ios"] <= 0 or read["runtime"] <= 0:
+        raise _failure("fio read nothing", output)
+    if read["short_ios"]:
+        raise _failure(f"{read['short_ios']} of fio's reads came short", output)
+    return Reads(
+        ops=int(read["total_ios"]),
+        bytes=int(read["io_bytes"]),
+        seconds=read["runtime"] / 1000,
+        latency_us=read["clat_ns"]["mean"] / 1000,
+        latency_p99_us=read["clat_ns"]["percentile"]["99.000000"] / 1000,
+    )
+
+
+def _failure(problem: str, output: str) -> WorkloadError:
+    notes = "\n".join(line for line in output.splitlines() if line.startswith("fio:"))
+    return WorkloadError(f"{problem}:\n{process.tail(notes or output) or '    (no output)'}")
+
+
+class Fio(Workload):
+    """Reads at uniformly random offsets, or in a loop from start to end."""
+
+    METRICS: ClassVar[Mapping[str, Metric]] = {
+        "ops_per_s": Metric("ops/s", "higher", timed=True),
+        "latency_us": Metric("us", "lower", timed=True),
+        "latency_p99_us": Metric("us", "lower", timed=True),
+    }
+
+    pattern: Annotated[str, one_of("pattern", _PATTERNS)] = "random"
+    file_size: Annotated[Size, Field(ge=MIB)]
+    block_size: BlockSize = 4 * KIB
+    duration: Annotated[Duration, Field(ge=0.1, le=7 * 24 * 3600)]
+    warmup_passes: Annotated[int, Field(ge=0, le=100)] = 0
+    warmup_block_size: BlockSize = 64 * KIB
+    settle: Size = 0
+
+    @model_validator(mode="after")
+    def _whole_blocks(self) -> Self:
+        if MIB % self.warmup_block_size:
+            raise BadKeyError("warmup_block_size", "must be a power of two")
+        if 0 < self.settle < self.block_size:
+            raise BadKeyError("settle", f"is less than a block, {format_size(self.block_size)}")
+        return self
+
+    @property
+    def data_size(self) -> int:
+        return self.file_size // MIB * MIB
+
+    @property
+    def data_key(self) -> str:
+        return f"{_FILE} {self.data_size}"
+
+    @property
+    def starts_cold(self) -> bool:
+        return not self.warmup_passes and not self.settle
+
+    def prepare(self, stage: Stage) -> None:
+        fill(stage, _FILE, self.data_size)
+
+    def warm(self, stage: Stage) -> None:
+        """Read every block in shuffled passes, then `settle` bytes as the measurement will.
+
+        Large blocks fill the caches cheaply, but leave runs of cached pages that set off
+        readahead.  Settling replaces them with what the measured reads leave.
+        """
+        options = []
+        for number in range(1, self.warmup_passes + 1):
+            # fio's random map, on by default, visits each block once.
+            options += job(
+                f"pass{number}",
+                rw="randread",
+                bs=self.warmup_block_size,
+                randseed=self._seed(stage, number),
+            )
+        if self.settle:
+            seed = self._seed(stage, self.warmup_passes + 1)
+            options += job("settle", **self._access(seed), io_size=self.settle)
+        timeout = (
+            _GRACE_S
+            + self.warmup_passes * self.data_size / _SLOWEST_BYTES_PER_S
+            + self.warmup_passes * self.data_size / self.warmup_block_size / _SLOWEST_OPS_PER_S
+            + self.settle / self.block_size / _SLOWEST_OPS_PER_S
+        )
+        output = stage.run("warm", self._command(options), timeout)
+        if any(done.bytes < self.data_size for done in parse_reads(output)[: self.warmup_passes]):
+            raise _failure("fio stopped in the middle of a warm-up pass", output)
+
+    def run(self, stage: Stage) -> str:
+        runtime = f"{round(self.duration * 1000)}ms"
+        access = self._access(self._seed(stage, 0))
+        options = job("measure", **access, time_based=1, runtime=runtime)
+        return stage.run("measure", self._command(options), _GRACE_S + self.duration)
+
+    def parse(self, output: str) -> Outcome:
+        done = parse_reads(output)[0]
+        # When fio is told to stop, it still prints a well-formed result.
+        if done.seconds < 0.95 * self.duration:
+            raise _failure(f"fio stopped after {done.seconds:g} s of {self.duration:g}", output)
+        metrics = {
+            "ops_per_s": done.ops / done.seconds,
+            "latency_us": done.latency_us,
+            "latency_p99_us": done.latency_p99_us,
+        }
+        return Outcome(done.ops, metrics)
+
+    def _access(self, seed: int) -> dict[str, object]:
+        return {
+            "rw": _PATTERNS[self.pattern],
+            "bs": self.block_size,
+            "norandommap": 1,
+            "randseed": seed,
+        }
+
+    def _command(self, options: list[str]) -> list[str]:
+        # Left alone, fio would quietly write a file that is missing or short.
+        shared = ("--readonly", "--allow_file_create=0", f"--filename={_FILE}")
+        return command(*shared, f"--size={self.data_size}", *options)
+
+    @staticmethod
+    def _seed(stage: Stage, step: int) -> int:
+        """Return a step's own seed: replayed offsets would find their pages cached."""
+        return stage.seed * 1000 + step
