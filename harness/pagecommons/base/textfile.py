@@ -1,6 +1,7 @@
 """Reads the files that users write, whichever editor saved them."""
 
 import codecs
+import os
 from pathlib import Path
 
 from pagecommons.base.errors import InputError
@@ -25,3 +26,13 @@ def read(path: Path) -> str:
         line = data.count(b"\n", 0, error.start) + 1
         raise InputError(f"{path}:{line}: not valid text; save the file as UTF-8") from error
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def replace(path: Path, data: str | bytes) -> None:
+    """Write a file so that an interruption leaves the old contents or the new."""
+    partial = path.with_name(f".{path.name}.{os.getpid()}")
+    try:
+        partial.write_bytes(data.encode() if isinstance(data, str) else data)
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)

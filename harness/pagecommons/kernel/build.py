@@ -4,7 +4,20 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-FLAVOURS = ("perf", "debug", "stock")
+from pagecommons.base import cache, ui
+from pagecommons.base.errors import InputError, choose
+from pagecommons.kernel import edit, kbuild, kconfig, modules, series
+from pagecommons.kernel import source as sources
+from pagecommons.kernel.git import Tree
+
+_FRAGMENTS = {
+    "perf": ("base", "pagecommons"),
+    "debug": ("base", "pagecommons", "debug"),
+    "stock": ("base",),
+}
+FLAVOURS = tuple(_FRAGMENTS)
+# Raise this when the same inputs are to give another kernel, as with new compiler flags.
+_RECIPE = "1"
 
 
 @dataclass(frozen=True)
@@ -24,8 +37,102 @@ class Kernel:
     kernel_hash: str
 
 
+@dataclass(frozen=True)
+class _Code:
+    """What is to be compiled, and where it came from."""
+
+    origin: str
+    tree: Tree
+    series_hash: str
+    edit_tree: Path | None = None
+
+
 def build_kernel(
     flavour: str = "perf", source: Path | None = None, configs: Sequence[Path] = ()
 ) -> Kernel:
     """Return a kernel, having built whatever the cache lacks."""
-    raise NotImplementedError
+    names = _FRAGMENTS[choose("kernel", flavour, FLAVOURS)]
+    kbuild.check_cache_path()
+    fragments = [series.folder() / "configs" / f"{name}.config" for name in names]
+    options = kconfig.load([*fragments, *configs])
+    code = _stock(source) if flavour == "stock" else _patched(source)
+    files = {} if flavour == "stock" else modules.sources()
+    modules_hash = modules.hash_of(files)
+    kernel_hash = cache.key(_RECIPE, code.tree.id, kconfig.render(options), kbuild.toolchain())
+    workspace = _workspace(flavour, code)
+    lock = f"workspace-{workspace.name}"
+
+    def compile_kernel() -> None:
+        if not workspace.holds(kernel_hash):
+            workspace.build(f"the {flavour} kernel", code.tree, options, kernel_hash)
+
+    def make_kernel(entry: Path) -> None:
+        with cache.lock(lock):
+            compile_kernel()
+            workspace.install(entry)
+
+    def make_modules(entry: Path) -> None:
+        with cache.lock(lock):
+            compile_kernel()
+            modules.build(workspace, files, built, entry)
+
+    built = cache.entry("kernels", f"{flavour}-{kernel_hash}", make_kernel)
+    installed = built / "modules"
+    if files:
+        name = f"{flavour}-{cache.key(kernel_hash, modules_hash)}"
+        installed = cache.entry("kernel-modules", name, make_modules)
+    if not workspace.source.is_dir():
+        # The kernel has outlived its workspace, or was built from a like source elsewhere.
+        with cache.lock(lock), ui.step("Restoring the kernel source"):
+            workspace.check_out(code.tree)
+    return Kernel(
+        flavour=flavour,
+        release=kbuild.release_of(built),
+        source_version=sources.version_of(code.tree),
+        bzimage=built / "bzImage",
+        vmlinux=built / "vmlinux",
+        modules=installed,
+        source=workspace.source,
+        series_hash=code.series_hash,
+        config_hash=cache.key(built / ".config"),
+        modules_hash=modules_hash,
+        kernel_hash=kernel_hash,
+    )
+
+
+def _workspace(flavour: str, code: _Code) -> kbuild.Workspace:
+    """Return the workspace, which the series and the edit tree of one source share."""
+    name = f"{flavour}-{cache.key(code.origin)}"
+    workspace = kbuild.Workspace(cache.entry("kernel-workspaces", name, lambda folder: None))
+    workspace.shown_as[workspace.module] = modules.folder()
+    if code.edit_tree:
+        workspace.shown_as[workspace.source] = code.edit_tree
+    return workspace
+
+
+def _stock(path: Path | None) -> _Code:
+    source = sources.find(sources.origin_of(path))
+    if path and series.carries(source.tree, series.load()):
+        raise InputError(f"{path} carries the series, so it cannot give a stock kernel")
+    return _Code(source.origin, source.tree, series.hash_of([]))
+
+
+def _patched(path: Path | None) -> _Code:
+    origin = sources.origin_of(path)
+    if tree := edit.current():
+        if path is None or origin in (tree.state.origin, str(tree.folder)):
+            if notice := tree.notice():
+                ui.warn(notice)
+            return _Code(tree.state.origin, *tree.snapshot(), edit_tree=tree.folder)
+        ui.warn(f"building {path} with the exported series, and not the edit tree {tree.folder}")
+    patches = series.load()
+    source = sources.find(origin)
+    try:
+        tree_with_series = series.patched(source, patches)
+    except series.PatchError as error:
+        error.add_note("`./invoke patches.edit` stops at that patch, for you to mend it.")
+        raise
+    # A source that carries the series may carry any revision of it.
+    carried = bool(patches) and tree_with_series == source.tree
+    series_hash = f"tree-{cache.key(source.tree.id)}" if carried else series.hash_of(patches)
+    return _Code(origin, tree_with_series, series_hash)

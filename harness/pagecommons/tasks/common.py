@@ -3,11 +3,13 @@
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, TypeVar
 
 from invoke.context import Context
 from invoke.tasks import Call
 
+from pagecommons.base.errors import InputError
 from pagecommons.kernel import Kernel, build_kernel
 
 Check = TypeVar("Check", bound=Callable[..., object])
@@ -56,3 +58,13 @@ def followed_by(c: Context, task_name: str) -> bool:
 def later_option(name: str) -> Any:
     """Return the first value that a later task was given for an option, or None."""
     return next((call.kwargs[name] for call in command_line.pending if call.kwargs.get(name)), None)
+
+
+def path_option(option: str, value: str | None) -> Path | None:
+    """Return the existing path that an option names, or None if it was not given."""
+    if value is None:
+        return None
+    # An empty value, as from an unset shell variable, would mean the current folder.
+    if not value or not Path(value).exists():
+        raise InputError(f"{option} {value!r}: no such file or folder")
+    return Path(value)

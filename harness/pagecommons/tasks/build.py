@@ -1,0 +1,47 @@
+"""The `build` task."""
+
+from pathlib import Path
+
+from invoke.context import Context
+from invoke.tasks import task
+
+from pagecommons.base import ui
+from pagecommons.kernel import build_kernel, edit, kbuild
+from pagecommons.kernel import source as sources
+from pagecommons.tasks.common import command_line, later_option, path_option
+
+
+@task(
+    auto_shortflags=False,
+    iterable=["config"],
+    help={
+        "kernel": "perf (default), debug (KASAN, lockdep, fault injection) or stock (unpatched)",
+        "source": "a kernel tarball or tree to use, which may carry the series already",
+        "config": "a further configuration fragment; may be repeated",
+        "update": "take a newer kernel source and newer guest packages, if there are any",
+    },
+)
+def build(
+    c: Context,
+    kernel: str | None = None,
+    source: str | None = None,
+    config: list[str] | None = None,
+    update: bool = False,
+) -> None:
+    """Build the kernel, its modules and the guests' root image."""
+    from pagecommons.image import build_image
+
+    kbuild.check_cache_path()
+    if update and source is None:
+        sources.update()
+        if tree := edit.current():
+            ui.warn(f"{tree.folder} keeps its source until the next `./invoke patches.edit`")
+    built = command_line.kernel = build_kernel(
+        kernel or later_option("kernel") or "perf",
+        path_option("--source", source),
+        [Path(name) for name in config or ()],
+    )
+    image = build_image(update=update)
+    ui.say(
+        f"Ready: {built.flavour} kernel {built.release} ({built.kernel_hash}), image {image.hash}"
+    )

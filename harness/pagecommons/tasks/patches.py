@@ -1,0 +1,36 @@
+"""The `patches.*` tasks."""
+
+from invoke.context import Context
+from invoke.tasks import task
+
+from pagecommons.base import ui
+from pagecommons.kernel import checkpatch
+from pagecommons.kernel.edit import close_tree, open_tree
+from pagecommons.kernel.export import export as export_tree
+from pagecommons.tasks.common import path_option
+
+_SOURCE = {"source": "a kernel tarball or tree to use instead of the default source"}
+
+
+@task(auto_shortflags=False, help=_SOURCE)
+def edit(c: Context, source: str | None = None) -> None:
+    """Open a Git tree with a commit a patch, which `build` then compiles; print its path."""
+    print(open_tree(path_option("--source", source)))
+
+
+@task(auto_shortflags=False, help={"force": "overwrite files that changed behind the edit tree"})
+def export(c: Context, force: bool = False) -> None:
+    """Write the edit tree's commits back to kernel-patches/."""
+    ui.say("\n".join(export_tree(force)) or "kernel-patches/ is up to date")
+
+
+@task(auto_shortflags=False, help=_SOURCE)
+def check(c: Context, source: str | None = None) -> None:
+    """Apply the series, and run checkpatch on it and on the project's C files."""
+    ui.say(checkpatch.check(path_option("--source", source)))
+
+
+@task
+def close(c: Context) -> None:
+    """Delete the edit tree, if all of its work is exported."""
+    close_tree()
