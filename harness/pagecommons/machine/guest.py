@@ -1,0 +1,145 @@
+"""One running guest."""
+
+import io
+import shlex
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from pagecommons.machine import monitor, processes, ssh, transfer
+from pagecommons.machine.console import Fault
+from pagecommons.machine.disk import open_disk
+from pagecommons.machine.errors import GuestError
+from pagecommons.machine.health import Health
+from pagecommons.machine.job import Completed, Job, Streams, Supervisor
+from pagecommons.machine.record import Record
+
+Command = str | Sequence[str]
+
+_TIMEOUT_S = 60
+_FLUSH_TIMEOUT_S = 600
+
+
+class Guest:
+    """A handle on the guest that runs in `folder`.  Any process can make one.
+
+    A command is shell text, or a sequence of arguments that reach the program as they are.
+    """
+
+    def __init__(self, folder: Path, watch_others: Callable[[], None] = lambda: None) -> None:
+        self.folder = folder
+        self.record = Record.load(folder)
+        self.spec = self.record.spec
+        self.name = self.spec.name
+        self.address = self.record.address
+        self.disk = open_disk(folder)
+        self.health = Health(folder, self.record)
+        self._watch_others = watch_others
+        self._paused = False
+        self._connection = ssh.Connection(folder, lambda: monitor.ssh_port(folder))
+        self._supervisor = Supervisor(self.name, self._connection, self.watch, self.health.give_up)
+
+    @property
+    def running(self) -> bool:
+        """Whether its QEMU exists."""
+        return processes.running(self.folder)
+
+    def run(
+        self,
+        command: Command,
+        *,
+        timeout: float | None = _TIMEOUT_S,
+        check: bool = True,
+        streams: Streams | None = None,
+    ) -> Completed:
+        """Run a command to its end.
+
+        This fails as soon as any guest of the cluster crashes.  After `timeout` seconds
+        the guest's blocked tasks are dumped, and it is ended.
+        """
+        return self._submit(command, streams).wait(timeout, check)
+
+    def start(self, command: Command) -> Job:
+        """Start a command in the background."""
+        job = self._submit(command, None)
+        job.wait_started(_TIMEOUT_S)
+        return job
+
+    def attempt(self, command: Command, timeout: float) -> None:
+        """Run a command that tidies up: neither its failure nor its slowness matters."""
+        self._submit(command, None).linger(timeout)
+
+    def read(self, path: str) -> str:
+        """Return the text of a file, which may be in sysfs or the like."""
+        return self.run(["cat", "--", path]).stdout
+
+    def write(self, path: str, text: str) -> None:
+        """Replace the text of a file.  A short one arrives in one write, as sysfs needs."""
+        dd = ["dd", f"of={path}", "bs=64K", "iflag=fullblock", "status=none"]
+        self.run(dd, streams=Streams(stdin=io.BytesIO(text.encode())))
+
+    def push(self, src: Path, dst: str) -> None:
+        """Copy a file into the guest, with its permissions.  `dst` may be a folder."""
+        transfer.push(self._transfer, src, dst)
+
+    def pull(self, src: str, dst: Path) -> None:
+        """Copy a file out of the guest.  `dst` may be a folder; a failure leaves it as it was."""
+        transfer.pull(self._transfer, src, dst)
+
+    def take_faults(self) -> list[Fault]:
+        """Return the kernel's reports so far.  They are then expected: `check` ignores them."""
+        return self.health.take_faults()
+
+    def kill(self) -> None:
+        """Cut the power.  This is not a fault."""
+        processes.end(self.folder)
+        self.disconnect()
+
+    def pause(self) -> None:
+        """Stop its CPUs, so that it is silent but its connections stay open."""
+        monitor.execute(self.folder, "stop")
+        self._paused = True
+
+    def resume(self) -> None:
+        """Undo `pause`."""
+        monitor.execute(self.folder, "cont")
+        self._paused = False
+
+    def save_disk(self, dst: Path) -> None:
+        """Unmount /data, and write it to `dst` as a raw, sparse image."""
+        self.run(["umount", "/data"], timeout=_FLUSH_TIMEOUT_S)
+        self.disk.save(dst)
+
+    def watch(self) -> None:
+        """Raise if this guest has ended, or any of its cluster has died."""
+        running = self.running
+        if death := self.health.death():
+            raise GuestError(death)
+        self._watch_others()
+        if not running:
+            raise GuestError(f"{self.name} has been ended")
+
+    def disconnect(self) -> None:
+        """Close the SSH connection.  The next command opens another."""
+        self._connection.close()
+
+    def _submit(self, command: Command, streams: Streams | None) -> Job:
+        self.watch()
+        if self._paused:
+            raise GuestError(f"{self.name} is paused")
+        text = command if isinstance(command, str) else _quote(command)
+        if "\0" in text:
+            raise GuestError(f"{self.name}: a command cannot hold a NUL character: {text!r}")
+        return Job(self._supervisor, text, streams or Streams())
+
+    def _transfer(self, command: str, streams: Streams, moved: Callable[[], int]) -> Completed:
+        """Run a copy, which may take any time as long as it moves."""
+        job = self._submit(command, streams)
+        return job.wait(_TIMEOUT_S, check=False, progress=moved)
+
+
+def _quote(argv: Sequence[str]) -> str:
+    # Left bare, a first word such as `a=b` or `time` would mean something to the shell.
+    words = [shlex.quote(word) for word in argv]
+    if words and words[0] == argv[0] and ("=" in words[0] or words[0] == "time"):
+        words[0] = f"'{words[0]}'"
+    return " ".join(words)

@@ -1,0 +1,112 @@
+"""Tells whether a guest is well, and describes it when it is not."""
+
+import textwrap
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NoReturn
+
+from pagecommons.base import process
+from pagecommons.machine import hang, processes
+from pagecommons.machine.console import Console, Fault, find_faults
+from pagecommons.machine.errors import GuestError
+from pagecommons.machine.record import Record
+
+_REPORTS_QUOTED = 2
+_CONTEXT_LINES = 8
+_DUMP_LINES = 250
+_QUIET_S = 0.2
+_SETTLE_LIMIT_S = 3.0
+_LOOK_BACK_BYTES = 200
+_PANIC = "] Kernel panic - not syncing"
+
+
+class Health:
+    """Watches one guest's processes and console."""
+
+    def __init__(self, folder: Path, record: Record) -> None:
+        self._folder = folder
+        self._record = record
+        self._name = record.spec.name
+        self._scanned = 0
+        self._death: str | None = None
+        self.console = Console(record.console)
+
+    def death(self) -> str:
+        """Return how the guest died; nothing if it runs, or was ended on purpose."""
+        if self._death is None and (self._panicked() or not processes.running(self._folder)):
+            # A panic ends QEMU, unless the user's kernel arguments say otherwise.
+            self._settle()
+            processes.end(self._folder)
+            self._death = self._describe_death()
+        return self._death or ""
+
+    def take_faults(self) -> list[Fault]:
+        """Return the faults that the kernel has reported since the last call."""
+        if self.console.has_faults():
+            self._settle()
+        return self.console.take_faults()
+
+    def describe(self, faults: Sequence[Fault]) -> str:
+        """Return a message that quotes the first faults, with their stacks decoded."""
+        quoted = "\n".join(fault.report for fault in faults[:_REPORTS_QUOTED])
+        more = [f"Then: {fault.headline}" for fault in faults[_REPORTS_QUOTED:]]
+        return "\n".join(
+            [
+                f"{self._name}: the kernel reported: {faults[0].headline}",
+                self._quote(quoted),
+                *more[:_CONTEXT_LINES],
+            ]
+        )
+
+    def give_up(self, what: str) -> NoReturn:
+        """End a guest that hangs, and raise an error that shows where it was."""
+        before = process.tail(self.console.text(), _CONTEXT_LINES) or "    (nothing)"
+        lines = hang.dump_tasks(self._folder, self.console).splitlines()
+        processes.end(self._folder)
+        self.console.skip()
+        self._death = ""
+        dump = self._quote("\n".join(lines[:_DUMP_LINES])) or "    (no answer)"
+        raise GuestError(
+            f"{self._name}: {what}\nThe guest was ended. Its console's last lines:\n{before}\n"
+            f"Its blocked tasks and busy CPUs:\n{dump}"
+        )
+
+    def _panicked(self) -> bool:
+        size = self.console.size()
+        if size == self._scanned:
+            return False
+        offset, self._scanned = max(self._scanned - _LOOK_BACK_BYTES, 0), size
+        return _PANIC in self.console.text(offset)
+
+    def _settle(self) -> None:
+        """Wait for the kernel to finish the report that it may be printing."""
+        deadline = time.monotonic() + _SETTLE_LIMIT_S
+        size = -1
+        while processes.running(self._folder) and time.monotonic() < deadline:
+            if size == (size := self.console.size()):
+                return
+            time.sleep(_QUIET_S)
+
+    def _describe_death(self) -> str:
+        text = self.console.text()
+        faults = find_faults(text)
+        if panic := next((fault for fault in faults if fault.kind == "panic"), None):
+            # An oops has the stack, and the panic that follows it has none.
+            cause = faults.index(panic)
+            while cause and faults[cause - 1].kind in ("bug", "kasan"):
+                cause -= 1
+            start = text.find(faults[cause].report)
+            shown = text[:start].splitlines()[-_CONTEXT_LINES:]
+            shown += text[start:].splitlines()[:_DUMP_LINES]
+            self.console.skip()
+            return f"{self._name} crashed: {faults[cause].headline}\n" + self._quote(
+                "\n".join(shown)
+            )
+        if reason := processes.why_ended(self._folder):
+            tail = f"\nIts console's last lines:\n{process.tail(text)}" if text else ""
+            return f"{self._name} stopped: {reason}{tail}"
+        return ""
+
+    def _quote(self, text: str) -> str:
+        return textwrap.indent(self._record.symbols.decode(text), "    ")

@@ -1,0 +1,47 @@
+"""Talks to a running QEMU."""
+
+import asyncio
+import logging
+import re
+from pathlib import Path
+
+from pagecommons.machine import qemu, sockets
+from pagecommons.machine.errors import GuestError
+
+_TIMEOUT_S = 10
+_FORWARD = re.compile(r"TCP\[HOST_FORWARD\]\s+\d+\s+127\.0\.0\.1\s+(\d+)\s+\S+\s+22\s")
+
+# The library logs what it also raises.
+logging.getLogger("qemu.qmp").addHandler(logging.NullHandler())
+
+
+def execute(folder: Path, command: str, arguments: dict[str, object] | None = None) -> object:
+    """Run one QMP command.  The connection is not kept, because QEMU serves one at a time."""
+    from qemu.qmp import QMPClient, QMPError
+
+    async def exchange() -> object:
+        client = QMPClient()
+        with sockets.connect(folder / qemu.MONITOR_SOCKET) as connection:
+            await client.connect(connection)
+            try:
+                return await client.execute(command, arguments)
+            finally:
+                await client.disconnect()
+
+    try:
+        return asyncio.run(asyncio.wait_for(exchange(), _TIMEOUT_S))
+    except (QMPError, OSError, EOFError) as error:
+        raise GuestError(f"{folder.name}: QEMU did not carry out {command}: {error!r}") from error
+
+
+def parse_ssh_port(usernet: str) -> int:
+    """Return the host's port that leads to sshd, given the output of `info usernet`."""
+    if not (found := _FORWARD.search(usernet)):
+        raise GuestError(f"QEMU forwards no port to the guest's sshd:\n{usernet}")
+    return int(found[1])
+
+
+def ssh_port(folder: Path) -> int:
+    """Return the port on 127.0.0.1 that QEMU chose for SSH."""
+    reply = execute(folder, "human-monitor-command", {"command-line": "info usernet"})
+    return parse_ssh_port(str(reply))

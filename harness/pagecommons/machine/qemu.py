@@ -1,0 +1,125 @@
+"""QEMU's command lines.  QEMU runs in its guest's folder, where its sockets are."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+from pagecommons.base import process
+from pagecommons.base.units import KIB
+from pagecommons.machine.spec import GuestSpec
+
+PROGRAM = "qemu-system-x86_64"
+MONITOR_SOCKET = "monitor.sock"
+CONSOLE_SOCKET = "console.sock"
+LINK_MTU = 9000
+
+# Emulating the wide vector instructions of `max` is slower than doing without them.
+_CPUS = {"kvm": "host", "tcg": "qemu64,+ssse3,+sse4.1,+sse4.2,+popcnt"}
+
+# With -no-reboot, a panic ends QEMU at once, and an oops is a panic.
+FAIL_FAST = ("console=ttyS0", "panic=-1", "oops=panic")
+
+
+@dataclass(frozen=True)
+class Link:
+    """A guest's end of the link: an inherited Unix socket, and its number there, from 1."""
+
+    descriptor: int
+    number: int
+
+    @property
+    def address(self) -> str:
+        return f"192.168.77.{self.number}"
+
+
+@dataclass(frozen=True)
+class Platform:
+    """What all guests of a cluster boot, and on what."""
+
+    accelerator: str
+    bzimage: Path
+    root: Path
+    local: Path
+    arguments: tuple[str, ...] = ()
+
+
+def qemu_version() -> str:
+    """Return QEMU's version, such as "7.2.22"."""
+    banner = process.run([PROGRAM, "--version"]).stdout
+    found = re.search(r"version (\S+)", banner)
+    return found[1] if found else banner.strip()
+
+
+def escape(value: str | Path) -> str:
+    """Return `value` so that it stays one value in a list of options."""
+    return str(value).replace(",", ",,")
+
+
+def bare_machine(accelerator: str, bzimage: Path, memory: int, cpus: int) -> list[str]:
+    """Return the command for a machine with no devices."""
+    return [
+        *(PROGRAM, "-nodefaults", "-no-user-config", "-no-reboot", "-display", "none"),
+        # Emulated, the `pc` machine takes a second longer to route its interrupts.
+        *("-machine", "q35,smm=off,vmport=off,sata=off,smbus=off"),
+        *("-accel", accelerator, "-cpu", _CPUS[accelerator]),
+        *("-m", f"{memory // KIB}K", "-smp", str(cpus), "-kernel", str(bzimage)),
+    ]
+
+
+def command(
+    spec: GuestSpec, platform: Platform, console: Path, data_socket: str, link: Link | None
+) -> list[str]:
+    """Return the command that runs a guest."""
+    return [
+        *bare_machine(platform.accelerator, platform.bzimage, spec.memory, spec.cpus),
+        *("-name", f"guest={escape(spec.name)},debug-threads=on"),
+        *("-append", _kernel_arguments(spec, platform, link)),
+        *("-qmp", f"unix:{MONITOR_SOCKET},server=on,wait=off"),
+        "-chardev",
+        f"socket,id=console,path={CONSOLE_SOCKET},server=on,wait=off,logfile={escape(console)}",
+        *("-serial", "chardev:console"),
+        *("-device", "virtio-rng-pci"),
+        # The order of disks and of interfaces gives the names that init uses.
+        *_scratch_copy("root", platform.root),
+        *_scratch_copy("local", platform.local),
+        *("-blockdev", f"nbd,node-name=data,server.type=unix,server.path={escape(data_socket)}"),
+        *("-device", "virtio-blk-pci,drive=data"),
+        # Port 0 has the host choose a free one, which the monitor then reports.
+        *("-netdev", "user,id=ssh,restrict=on,ipv6=off,hostfwd=tcp:127.0.0.1:0-:22"),
+        *("-device", "virtio-net-pci,netdev=ssh,romfile="),
+        *(_link(link) if link else ()),
+    ]
+
+
+def _kernel_arguments(spec: GuestSpec, platform: Platform, link: Link | None) -> str:
+    words = [
+        *FAIL_FAST,
+        *("root=/dev/vda", "rootfstype=ext4", "ro", "rootflags=no_prefetch_block_bitmaps"),
+        # Without this, a kernel whose init is missing would run a shell and wait for ever.
+        "init=/usr/sbin/init",
+        f"hostname={spec.name}",
+        # The last way to get a stack out of a guest that spins with interrupts off.
+        "unknown_nmi_panic",
+        # Runs repeat better, and QEMU reuses the code that it translated for earlier processes.
+        "norandmaps",
+        *platform.arguments,
+    ]
+    if link:
+        words += [f"LINK_ADDRESS={link.address}/24", f"LINK_MTU={LINK_MTU}"]
+    return " ".join([*words, spec.append]).strip()
+
+
+def _scratch_copy(name: str, image: Path) -> list[str]:
+    """Return a disk whose writes go to a temporary file, so that guests can share `image`."""
+    return [
+        *("-drive", f"if=none,id={name},format=raw,snapshot=on,file={escape(image)}"),
+        *("-device", f"virtio-blk-pci,drive={name}"),
+    ]
+
+
+def _link(link: Link) -> list[str]:
+    mac = f"52:54:00:77:00:{link.number:02x}"
+    return [
+        *("-netdev", f"stream,id=link,server=off,addr.type=fd,addr.str={link.descriptor}"),
+        *("-device", f"virtio-net-pci,netdev=link,romfile=,mac={mac},host_mtu={LINK_MTU}"),
+    ]

@@ -1,0 +1,38 @@
+"""What a guest's folder says about it, so that another command can take it over."""
+
+import json
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+from pagecommons.machine.disk import DiskSpec
+from pagecommons.machine.spec import GuestSpec
+from pagecommons.machine.stack import Symbols
+
+FILE = "guest.json"
+
+
+@dataclass(frozen=True)
+class Record:
+    """The facts that were fixed when a guest was started."""
+
+    spec: GuestSpec
+    address: str
+    accelerator: str
+    kernel: str
+    symbols: Symbols
+    console: Path
+
+    def save(self, folder: Path) -> None:
+        draft = folder / f"{FILE}.partial"
+        draft.write_text(json.dumps(asdict(self), default=str, indent=1))
+        draft.replace(folder / FILE)
+
+    @classmethod
+    def load(cls, folder: Path) -> "Record":
+        fields = json.loads((folder / FILE).read_text())
+        disk = fields["spec"]["disk"]
+        disk["image"] = disk["image"] and Path(disk["image"])
+        fields["spec"] = GuestSpec(**fields["spec"] | {"disk": DiskSpec(**disk)})
+        fields["symbols"] = Symbols(**{key: Path(path) for key, path in fields["symbols"].items()})
+        fields["console"] = Path(fields["console"])
+        return cls(**fields)

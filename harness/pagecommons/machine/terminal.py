@@ -1,0 +1,80 @@
+"""Connects a guest to the user's own standard streams."""
+
+import os
+import select
+import subprocess
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from functools import partial
+
+from pagecommons.base import process, ui
+from pagecommons.machine import monitor, ssh
+from pagecommons.machine.errors import GuestError
+from pagecommons.machine.guest import Guest
+from pagecommons.machine.job import Streams
+
+_STDOUT, _STDERR = 1, 2
+_POLL_S = 0.1
+_HANG_UP_S = 5
+
+
+def _write(descriptor: int, data: bytes) -> None:
+    """Write all of `data` now: the other end may be waiting for it."""
+    view = memoryview(data)
+    while view:
+        select.select([], [descriptor], [])
+        with suppress(BlockingIOError):
+            view = view[os.write(descriptor, view) :]
+
+
+@contextmanager
+def reporting_faults(guests: Iterable[Guest]) -> Iterator[None]:
+    """Warn of what the guests' kernels report during the block."""
+    watched = [guest for guest in guests if guest.running]
+    for guest in watched:
+        guest.health.console.skip()
+    try:
+        yield
+    finally:
+        for guest in watched:
+            if faults := guest.take_faults():
+                ui.warn(guest.health.describe(faults))
+
+
+def execute(guest: Guest, command: str, timeout: float | None) -> int:
+    """Run shell text with its output passed on as it comes, and return its status."""
+    # sshd leaves a command running when its client goes, so note which process group it is.
+    mark = f"/run/exec.{os.urandom(6).hex()}"
+    streams = Streams(stdout=partial(_write, _STDOUT), stderr=partial(_write, _STDERR))
+    try:
+        marked = f"echo $$ 2>/dev/null >{mark}; {command}"
+        return guest.run(marked, timeout=timeout, check=False, streams=streams).status
+    except (KeyboardInterrupt, BrokenPipeError):
+        with suppress(GuestError):
+            guest.attempt(f"kill -HUP -- -$(cat {mark})", _HANG_UP_S)
+        raise
+    finally:
+        guest.disconnect()
+
+
+def log_in(guest: Guest) -> int:
+    """Run OpenSSH's client on the user's terminal, and return its status."""
+    guest.watch()
+    argv = process.tethered(ssh.client_command(monitor.ssh_port(guest.folder)))
+    with subprocess.Popen(argv, cwd=guest.folder) as client:
+        try:
+            return client.wait()
+        finally:
+            client.terminate()  # Not killed, so that it restores the terminal.
+
+
+def show_console(guest: Guest, follow: bool) -> None:
+    """Print the console so far; with `follow`, go on until the guest ends."""
+    with guest.health.console.path.open("rb") as stream:
+        while True:
+            more = follow and guest.running
+            _write(_STDOUT, stream.read().replace(b"\r", b""))
+            if not more:
+                return
+            time.sleep(_POLL_S)

@@ -1,0 +1,253 @@
+"""Tasks that boot guests and work in them."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from itertools import takewhile
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from invoke.context import Context
+from invoke.exceptions import Exit
+from invoke.tasks import task
+
+from pagecommons.base import ui
+from pagecommons.base.errors import InputError, PagecommonsError, choose
+from pagecommons.base.units import format_size, parse_duration, parse_size
+from pagecommons.tasks.common import command_line, followed_by, kernel_for, later_option, precheck
+
+if TYPE_CHECKING:
+    from pagecommons.machine import Cluster, Guest, GuestSpec
+
+_VM = "which guest; needless if there is only one"
+_USING_GUESTS = {"exec", "ssh", "push", "pull", "console", "status"}
+
+# The guests of a `boot` that comes before `bench`, and what ends them.
+_chained: dict[str, "Guest"] = {}
+_chain = ExitStack()
+
+
+def _specs(
+    topology: str = "pair",
+    memory: str | None = None,
+    cpus: int = 1,
+    append: str = "",
+    accel: str = "auto",
+    **_: Any,
+) -> list["GuestSpec"]:
+    from pagecommons.machine import ACCELERATORS, TOPOLOGIES, GuestSpec
+    from pagecommons.machine.spec import DEFAULT_MEMORY
+
+    choose("accelerator", accel, ACCELERATORS)
+    size = DEFAULT_MEMORY if memory is None else parse_size(memory)
+    names = TOPOLOGIES[choose("topology", topology, TOPOLOGIES)]
+    return [GuestSpec(name, size, cpus, append) for name in names]
+
+
+@precheck("boot")
+def _check_boot(**options: Any) -> None:
+    from pagecommons.machine import standing
+
+    standing.check_room(_specs(**options))
+
+
+@task(
+    auto_shortflags=False,
+    help={
+        "topology": "pair (the default: borrower and lender, PUMA connected) or single (guest)",
+        "kernel": "perf (the default), debug or stock",
+        "accel": "auto (the default: KVM if a trial boot works), kvm or tcg (emulation)",
+        "memory": "each guest's RAM (default: 512M)",
+        "cpus": "each guest's CPUs (default: 1)",
+        "append": "more for the kernel's command line",
+    },
+)
+def boot(
+    c: Context,
+    topology: str = "pair",
+    kernel: str | None = None,
+    accel: str = "auto",
+    memory: str | None = None,
+    cpus: int = 1,
+    append: str = "",
+) -> None:
+    """Boot guests, in place of any that run.  They stay up until `halt`, or until `bench`."""
+    from pagecommons import machine
+    from pagecommons.image import build_image
+    from pagecommons.machine import standing
+
+    specs = _specs(topology, memory, cpus, append, accel)
+    inherited = None if command_line.kernel else later_option("kernel")
+    built = kernel_for(c, kernel or inherited)
+    image = build_image()
+    accelerator = c.config["accelerator"] = machine.choose_accelerator(accel, built)
+    title = f"Booting {' and '.join(spec.name for spec in specs)}"
+    if followed_by(c, "bench"):
+        _chain.close()
+        command_line.cleanup.push(_chain)
+        with ui.step(title):
+            cluster = _chain.enter_context(machine.start(specs, built, image, accelerator))
+            _chain.callback(_chained.clear)
+            _chained.update(cluster)
+            _connect(cluster, built.flavour)
+        _make_way_for_bench()
+        return
+    with ui.step(title), standing.boot(specs, built, image, accelerator) as cluster:
+        _connect(cluster, built.flavour)
+        # A developer wants to look at a guest that warns, so it stays up.
+        for guest in cluster.values():
+            if faults := guest.take_faults():
+                ui.warn(guest.health.describe(faults))
+    ui.say(f"Up until `./invoke halt`. Try `./invoke exec --vm {specs[0].name} --cmd 'uname -a'`.")
+
+
+def _connect(cluster: "Cluster", flavour: str) -> None:
+    if len(cluster) > 1 and flavour != "stock":
+        from pagecommons.systems import puma
+
+        puma.connect(cluster)
+
+
+def _make_way_for_bench() -> None:
+    """End chained guests once no task needs them: `bench` measures in fresh ones."""
+    names = (call.called_as for call in command_line.pending)
+    if not _USING_GUESTS.intersection(takewhile(lambda name: name != "bench", names)):
+        _chain.close()
+
+
+def _guests() -> dict[str, "Guest"]:
+    from pagecommons.machine import standing
+
+    if _chained:
+        return _chained
+    standing.wait_for_boot()
+    return standing.guests()
+
+
+@contextmanager
+def _using(vm: str | None) -> Iterator["Guest"]:
+    from pagecommons.machine import terminal
+
+    guests = _guests()
+    if not guests:
+        raise PagecommonsError("no guests are running; `./invoke boot` starts some")
+    if vm is None and len(guests) > 1:
+        raise InputError(f"say which guest: --vm {' or --vm '.join(guests)}")
+    guest = guests[next(iter(guests)) if vm is None else choose("guest", vm, guests)]
+    try:
+        with terminal.reporting_faults(guests.values()):
+            yield guest
+    finally:
+        guest.disconnect()
+    _make_way_for_bench()
+
+
+@precheck("exec")
+def _check_exec(cmd: str | None = None, timeout: str | None = None, **_: Any) -> None:
+    if not cmd:
+        raise InputError("`exec` needs a command: --cmd TEXT")
+    if timeout is not None and not parse_duration(timeout):
+        raise InputError("--timeout must be more than zero")
+
+
+@task(
+    name="exec",
+    auto_shortflags=False,
+    help={
+        "vm": _VM,
+        "cmd": "shell text, run by bash as root with no input",
+        "timeout": "after this long, such as 30s, dump the guest's blocked tasks and end it",
+    },
+)
+def execute(c: Context, vm: str | None = None, cmd: str = "", timeout: str | None = None) -> None:
+    """Run a command in a guest, and pass on its output and exit status."""
+    from pagecommons.machine import terminal
+
+    with _using(vm) as guest:
+        code = terminal.execute(guest, cmd, parse_duration(timeout) if timeout else None)
+    if code:
+        raise Exit(code=code)
+
+
+@task(auto_shortflags=False, help={"vm": _VM})
+def ssh(c: Context, vm: str | None = None) -> None:
+    """Open a shell in a guest."""
+    from pagecommons.machine import terminal
+
+    with _using(vm) as guest:
+        code = terminal.log_in(guest)
+    if code:
+        raise Exit(code=code)
+
+
+@precheck("push")
+@precheck("pull")
+def _check_copy(src: str | None = None, dst: str | None = None, **_: Any) -> None:
+    if not (src and dst):
+        raise InputError("a copy needs both --src and --dst")
+
+
+@task(
+    auto_shortflags=False,
+    help={"vm": _VM, "src": "a file on the host", "dst": "a file or folder in the guest"},
+)
+def push(c: Context, vm: str | None = None, src: str = "", dst: str = "") -> None:
+    """Copy a file into a guest."""
+    with _using(vm) as guest:
+        guest.push(Path(src), dst)
+
+
+@task(
+    auto_shortflags=False,
+    help={"vm": _VM, "src": "a file in the guest", "dst": "a file or folder on the host"},
+)
+def pull(c: Context, vm: str | None = None, src: str = "", dst: str = "") -> None:
+    """Copy a file out of a guest."""
+    if dst.endswith("/") and not Path(dst).is_dir():
+        raise InputError(f"{dst} is not a folder")
+    with _using(vm) as guest:
+        guest.pull(src, Path(dst))
+
+
+@task(auto_shortflags=False, help={"vm": _VM, "follow": "go on printing until the guest ends"})
+def console(c: Context, vm: str | None = None, follow: bool = False) -> None:
+    """Print a guest's console, also after a crash."""
+    from pagecommons.machine import terminal
+
+    with _using(vm) as guest:
+        terminal.show_console(guest, follow)
+        guest.health.console.skip()
+
+
+@task
+def status(c: Context) -> None:
+    """List the guests, and what their kernels have reported."""
+    from pagecommons.machine import standing
+
+    guests = _chained or standing.guests()
+    print("\n".join(map(_describe, guests.values())) or "No guests are running.", flush=True)
+    if others := standing.running_elsewhere():
+        ui.say(f"{others} more run for other checkouts; `./invoke halt --all` ends those too.")
+    _make_way_for_bench()
+
+
+def _describe(guest: "Guest") -> str:
+    from pagecommons.machine.console import find_faults
+
+    spec, record = guest.spec, guest.record
+    faults = find_faults(guest.health.console.text())
+    crashed = any(fault.kind == "panic" for fault in faults)
+    state = "crashed" if crashed else "running" if guest.running else "stopped"
+    facts = [record.kernel, record.accelerator, format_size(spec.memory), f"{spec.cpus} CPU"]
+    lines = [f"{guest.name}: {state} ({', '.join(facts)}, {guest.address})"]
+    return "\n".join(lines + [f"    {fault.kind}: {fault.headline}" for fault in faults])
+
+
+@task(auto_shortflags=False, help={"all": "also the guests of other checkouts that use this cache"})
+def halt(c: Context, all: bool = False) -> None:
+    """End the guests, and discard their disks."""
+    from pagecommons.machine import standing
+
+    ended = list(_chained)
+    _chain.close()
+    ended += standing.halt(everywhere=all)
+    ui.say(f"Halted {', '.join(ended)}." if ended else "No guests are running.")
