@@ -17,7 +17,14 @@ _BYTES = {"b": 1} | {
     for power, prefix in enumerate("kmgt", start=1)
     for suffix in ("", "b", "ib")
 }
-_SECONDS = {"ms": Fraction(1, 1000), "s": 1, "sec": 1, "m": 60, "min": 60, "h": 3600}
+_SECONDS: dict[str, Fraction | int] = {
+    "ms": Fraction(1, 1000),
+    "s": 1,
+    "sec": 1,
+    "m": 60,
+    "min": 60,
+    "h": 3600,
+}
 
 
 def parse_size(text: str) -> int:
