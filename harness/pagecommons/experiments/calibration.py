@@ -50,7 +50,7 @@ class Calibration:
 def calibrate(model: str, direct: bool, testbed: Testbed, logs: Path) -> Calibration:
     """Boot a guest with such a disk, and time its reads."""
     spec = GuestSpec("guest", 256 * MIB, disk=DiskSpec(size=256 * MIB, direct=direct))
-    command = fio.command(
+    options = (
         *(f"--filename={_FILE}", f"--size={_FILE_SIZE}", "--direct=1"),
         *fio.job("random", rw="randread", bs=4 * KIB, io_size=_RANDOM_READS * 4 * KIB),
         *fio.job("sequential", rw="read", bs=256 * KIB),
@@ -60,7 +60,7 @@ def calibrate(model: str, direct: bool, testbed: Testbed, logs: Path) -> Calibra
         stage = Stage(guest, 1, logs, "fio")
         fio.fill(stage, _FILE, _FILE_SIZE)
         guest.disk.set_model(model)
-        random, sequential = fio.parse_reads(stage.run("calibrate", command, _TIMEOUT_S))
+        random, sequential = fio.parse_reads(fio.execute(stage, "calibrate", options, _TIMEOUT_S))
         return Calibration(
             model=model,
             direct=direct,

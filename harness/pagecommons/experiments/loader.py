@@ -15,7 +15,7 @@ from pagecommons.base import textfile
 from pagecommons.base.errors import InputError, choose, suggest
 from pagecommons.base.settings import BadKeyError, Settings
 from pagecommons.experiments.experiment import Experiment, Placed, Setup
-from pagecommons.experiments.schema import SCALES, Branch, File, GuestSettings, Layer, Table
+from pagecommons.experiments.schema import FORMAT, SCALES, Branch, File, GuestSettings, Layer, Table
 from pagecommons.machine import TOPOLOGIES
 from pagecommons.systems import system
 from pagecommons.workloads import workload
@@ -78,7 +78,7 @@ def load(path: Path, scale: str) -> Experiment:
     choose("scale", scale, SCALES)
     text = textfile.read(path)
     try:
-        file = _validate(File, _Merged((), _parse(path, text)))
+        file = _file(_parse(path, text))
         cases, variants = _branches(file)
         by_scale = {each: _setups(file, each, cases, variants) for each in (scale, *SCALES)}
         _check_targets(file, by_scale[scale])
@@ -108,6 +108,13 @@ def _parse(path: Path, text: str) -> Table:
         raise InputError(f"{path}: not valid TOML: values are nested too deeply") from None
     except ValueError as error:
         raise InputError(f"{path}: not valid TOML: {error}{_quote(text, str(error))}") from None
+
+
+def _file(table: Table) -> File:
+    # First, since a later format's keys would pass for mistakes.
+    if isinstance(version := table.get("format"), int) and version != FORMAT:
+        raise _Mistake(("format",), f"this version reads format {FORMAT}, not {version!r}")
+    return _validate(File, _Merged((), table))
 
 
 def _quote(text: str, complaint: str) -> str:
@@ -246,13 +253,14 @@ def _workload(tables: Mapping[str, _Merged], guests: Mapping[str, GuestSettings]
     if not re.fullmatch(rf"[\w-]{{1,{MAX_NAME_BYTES}}}", name, re.ASCII):
         raise _Mistake(table.where, "a workload's name is letters, digits, '-' and '_'")
     kinds = workload.available()
-    for key in table.values:
-        # These two keys are not the workload's own, so it could not suggest them.
-        known = {"kind", "vm"}.union(*(kind.model_fields for kind in kinds.values()))
-        _pick(table.locate((key,)), "key", key, known)
     named_at = table.locate(("kind",)) if "kind" in table.values else table.where
     kind = _pick(named_at, "workload", table.values.pop("kind", name), kinds)
     vm = _pick(table.locate(("vm",)), "guest", table.values.pop("vm", next(iter(guests))), guests)
+    # Here and not by the workload, which could not suggest the two keys above.
+    known = ["kind", "vm", *kinds[kind].model_fields]
+    for key in table.values:
+        if key not in known:
+            raise _Mistake(table.locate((key,)), f"unknown key. {suggest(key, known)}")
     memories = {**_memories(guests), "RAM": guests[vm].memory}
     return Placed(name, kind, vm, _validate(kinds[kind], table, memories))
 

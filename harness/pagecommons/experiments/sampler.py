@@ -20,6 +20,10 @@ _VMSTAT = (
     *("workingset_refault_file", "pgsteal_kswapd", "pgsteal_direct", "pswpout", "oom_kill"),
 )
 _LOG = "/tmp/pagecommons-series"
+_BEGIN_SCRIPT = "/tmp/pagecommons-begin"
+
+# Run in a guest, this starts its series afresh.
+BEGIN = f"sh {_BEGIN_SCRIPT}"
 
 
 @dataclass
@@ -44,23 +48,22 @@ def sampling(cluster: Cluster, folder: Path) -> Iterator[Series]:
     try:
         with _watching_disks(cluster, origin, series):
             yield series
-        for name, (pid, offset) in loops.items():
+        for name, (pid, booted) in loops.items():
             log = cluster[name].run(f"kill {pid}; cat {_LOG}; echo; {_snapshot()}; true").stdout
-            series.points += parse(log, name, offset)
+            series.points += parse(log, name, booted)
     finally:
         store.write_series(folder, series.points)
 
 
-def parse(log: str, vm: str, offset: float) -> list[Point]:
-    """Return the points in a guest's snapshots, the first of which was taken at `offset`."""
+def parse(log: str, vm: str, booted: float) -> list[Point]:
+    """Return the points in a guest's snapshots, given when it booted on the series' clock."""
     sources = {kind.COUNTERS: name for name, kind in system.available().items()}
-    points, booted, now = [], None, offset
+    points, now = [], 0.0
     for line in log.splitlines():
         file, _, text = line.partition(":")
         path, words = PurePosixPath(file), text.split()
         if file == "/proc/uptime" and len(words) == 2:
-            booted = float(words[0]) - offset if booted is None else booted
-            now = round(float(words[0]) - booted, 2)
+            now = round(booted + float(words[0]), 2)
         elif file == "/proc/vmstat" and len(words) == 2:
             points.append(Point(now, vm, f"vmstat.{words[0]}", int(words[1])))
         elif (source := sources.get(str(path.parent))) and text.removeprefix("-").isdecimal():
@@ -76,12 +79,16 @@ def _snapshot() -> str:
 
 
 def _start_loop(guest: Guest, origin: float) -> tuple[int, float]:
-    """Return the loop's process id, and the time of its first snapshot."""
+    """Return the loop's process id, and when the guest booted, in seconds from `origin`."""
     # In the guest: a command over SSH for each snapshot would cost many times as much.
     loop = f"while sleep {INTERVAL_S}; do {_snapshot()}; done"
-    script = f"{_snapshot()} >{_LOG}; ({loop}) >>{_LOG} 2>&1 </dev/null & echo $!"
-    pid = int(guest.run(script).stdout)
-    return pid, round(time.monotonic() - origin, 2)
+    begin = f": >{_LOG}; {_snapshot()} >>{_LOG}; true"
+    script = (
+        f"printf %s {shlex.quote(begin)} >{_BEGIN_SCRIPT}; {BEGIN}; "
+        f"({loop}) >>{_LOG} 2>&1 </dev/null & read uptime idle </proc/uptime; echo $! $uptime"
+    )
+    pid, uptime = guest.run(script).stdout.split()
+    return int(pid), time.monotonic() - origin - float(uptime)
 
 
 @contextmanager

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
 from pagecommons.base.errors import InputError
 from pagecommons.base.settings import BadKeyError, Settings, Size, one_of
@@ -21,12 +21,6 @@ Repeats = Annotated[int, Field(ge=1, le=MAX_REPEATS)]
 
 def _whole_mebibytes(size: int) -> int:
     return size // MIB * MIB
-
-
-def _supported(version: object) -> object:
-    if isinstance(version, int) and version != FORMAT:
-        raise ValueError(f"this version of pagecommons reads format {FORMAT}, not {version}")
-    return version
 
 
 class GuestSettings(Settings):
@@ -93,7 +87,7 @@ class Target(Settings):
 class File(Layer):
     """The top of the file."""
 
-    format: Annotated[int, BeforeValidator(_supported)] = FORMAT
+    format: int = FORMAT
     description: str = ""
     paper: str = ""
     topology: Annotated[str, one_of("topology", TOPOLOGIES)] = "pair"

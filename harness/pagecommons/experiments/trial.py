@@ -1,10 +1,11 @@
 """One trial: boot, switch on, warm, measure."""
 
+from dataclasses import replace
 from pathlib import Path
 
 from pagecommons.experiments import validity
 from pagecommons.experiments.experiment import Setup, Trial
-from pagecommons.experiments.sampler import sampling
+from pagecommons.experiments.sampler import BEGIN, sampling
 from pagecommons.experiments.testbed import Testbed
 from pagecommons.machine import Cluster
 from pagecommons.systems import system
@@ -28,7 +29,7 @@ def run_trial(trial: Trial, testbed: Testbed, data_set: Path, logs: Path) -> dic
         for name, settings in setup.guests.items():
             cluster[name].disk.set_model(settings.disk)
         with sampling(cluster, logs) as series:
-            output = workload.run(stage)
+            output = workload.run(replace(stage, begin=BEGIN))
         outcome = workload.parse(output)
     change = series.change(setup.workload.vm)
     for enabled in setup.systems.values():

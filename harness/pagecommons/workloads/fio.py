@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Annotated, Any, ClassVar, Self
 
@@ -16,8 +16,12 @@ from pagecommons.workloads.workload import Outcome, Stage, Workload, WorkloadErr
 
 _FILE = "/data/fio.data"
 _PATTERNS = {"random": "randread", "sequential": "read"}
-# By default fio drops the file's cache before a job, and changes the kernel's readahead.
-_COMMON = ("--ioengine=psync", "--thread", "--invalidate=0", "--fadvise_hint=0", "--disk_util=0")
+_COMMON = (
+    *("--output-format=json", "--ioengine=psync", "--thread", "--disk_util=0"),
+    "--invalidate=0",  # or each job starts by dropping the file's cache
+    "--fadvise_hint=0",  # or it changes the kernel's readahead
+    "--randrepeat=0",  # or fio 3.33 ignores randseed
+)
 
 # Bounds on the wait for a guest that hangs, far below the speed of any that works.
 _GRACE_S = 120
@@ -38,9 +42,11 @@ class Reads:
     latency_p99_us: float
 
 
-def command(*options: str) -> list[str]:
-    """Return a fio command line.  Options before the first `job` apply to every job."""
-    return ["fio", "--output-format=json", *_COMMON, *options]
+def execute(stage: Stage, step: str, options: Sequence[str], timeout: float) -> str:
+    """Run fio and return its output.  Options before the first `job` apply to every job."""
+    # Debian's fio links a Ceph library that maps, but never touches, more than a small guest's RAM.
+    stage.guest.write("/proc/sys/vm/overcommit_memory", "1")
+    return stage.run(step, ["fio", *_COMMON, *options], timeout)
 
 
 def job(name: str, **options: object) -> list[str]:
@@ -61,7 +67,7 @@ def fill(stage: Stage, path: str, size: int) -> None:
         randseed=stage.seed,
         end_fsync=1,
     )
-    _jobs(stage.run("fill", command(*options), _GRACE_S + size / _SLOWEST_BYTES_PER_S))
+    _jobs(execute(stage, "fill", options, _GRACE_S + size / _SLOWEST_BYTES_PER_S))
 
 
 def parse_reads(output: str) -> list[Reads]:
@@ -172,15 +178,15 @@ class Fio(Workload):
             + self.warmup_passes * self.data_size / self.warmup_block_size / _SLOWEST_OPS_PER_S
             + self.settle / self.block_size / _SLOWEST_OPS_PER_S
         )
-        output = stage.run("warm", self._command(options), timeout)
+        output = execute(stage, "warm", self._file() + options, timeout)
         if any(done.bytes < self.data_size for done in parse_reads(output)[: self.warmup_passes]):
             raise _failure("fio stopped in the middle of a warm-up pass", output)
 
     def run(self, stage: Stage) -> str:
         runtime = f"{round(self.duration * 1000)}ms"
         access = self._access(self._seed(stage, 0))
-        options = job("measure", **access, time_based=1, runtime=runtime)
-        return stage.run("measure", self._command(options), _GRACE_S + self.duration)
+        options = job("measure", **access, time_based=1, runtime=runtime, exec_prerun=stage.begin)
+        return execute(stage, "measure", self._file() + options, _GRACE_S + self.duration)
 
     def parse(self, output: str) -> Outcome:
         done = parse_reads(output)[0]
@@ -202,10 +208,10 @@ class Fio(Workload):
             "randseed": seed,
         }
 
-    def _command(self, options: list[str]) -> list[str]:
+    def _file(self) -> list[str]:
         # Left alone, fio would quietly write a file that is missing or short.
-        shared = ("--readonly", "--allow_file_create=0", f"--filename={_FILE}")
-        return command(*shared, f"--size={self.data_size}", *options)
+        guarded = ["--readonly", "--allow_file_create=0"]
+        return [*guarded, f"--filename={_FILE}", f"--size={self.data_size}"]
 
     @staticmethod
     def _seed(stage: Stage, step: int) -> int:

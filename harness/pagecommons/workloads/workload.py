@@ -25,6 +25,9 @@ class Stage:
     seed: int
     logs: Path
     name: str
+    # A shell command for the measured tool to run once it has loaded.  The guest's counters
+    # then start from there, and leave out the pages that loading it read and evicted.
+    begin: str = "true"
 
     def run(self, step: str, argv: Sequence[str], timeout: float) -> str:
         """Run a program in the guest and return its stdout, which is kept even if it fails."""
