@@ -1,0 +1,219 @@
+// SPDX-License-Identifier: GPL-2.0
+/*
+ * PUMA as a cleancache backend: routes each page to a session.
+ *
+ * The backend is registered only while there are peers, so a machine that just
+ * lends pays for no put pool and leaves cleancache to another backend.
+ */
+
+#include <linux/cleanup.h>
+#include <linux/moduleparam.h>
+#include <linux/rcupdate.h>
+#include <linux/workqueue.h>
+
+#include "borrower.h"
+
+#define MIN_POOL_PAGES	32
+#define MAX_POOL_PAGES	4096
+
+static unsigned int pool_pages = 512;
+
+static int set_pool_pages(const char *value, const struct kernel_param *param)
+{
+	return param_set_uint_minmax(value, param, MIN_POOL_PAGES, MAX_POOL_PAGES);
+}
+
+module_param_call(pool_pages, set_pool_pages, param_get_uint, &pool_pages, 0444);
+MODULE_PARM_DESC(pool_pages, "Evicted pages that may wait to be sent (32-4096)");
+
+mempool_t *puma_put_pool;
+struct workqueue_struct *puma_deadline_wq;
+
+static DEFINE_MUTEX(ids_mutex);		/* also covers the registration */
+static unsigned long ids;
+
+static struct puma_session __rcu *sessions[PUMA_MAX_PEERS];
+
+/* Who gets the current batch of puts.  A race only makes the turns uneven. */
+static unsigned int turn;
+
+static unsigned int ticket_peer(u64 ticket)
+{
+	return FIELD_GET(PUMA_TICKET_PEER, ticket);
+}
+
+static u64 backend_put(struct folio *folio)
+{
+	unsigned int i, first = READ_ONCE(turn);
+
+	guard(rcu)();
+
+	for (i = 0; i < PUMA_MAX_PEERS; i++) {
+		unsigned int id = (first + i) % PUMA_MAX_PEERS;
+		struct puma_session *session = rcu_dereference(sessions[id]);
+
+		if (session && puma_session_usable(session)) {
+			WRITE_ONCE(turn, id);
+			return puma_session_put(session, folio);
+		}
+	}
+	return 0;
+}
+
+static void backend_flush(void)
+{
+	unsigned int id;
+
+	guard(rcu)();
+
+	for (id = 0; id < PUMA_MAX_PEERS; id++) {
+		struct puma_session *session = rcu_dereference(sessions[id]);
+
+		if (session)
+			puma_session_flush(session);
+	}
+	WRITE_ONCE(turn, READ_ONCE(turn) + 1);
+}
+
+/* Give one peer its part of @fetches.  What it does not take has missed. */
+static void get_from_peer(unsigned int id, struct list_head *fetches)
+{
+	struct cleancache_fetch *fetch, *next;
+	struct puma_session *session;
+	LIST_HEAD(part);
+
+	list_for_each_entry_safe(fetch, next, fetches, list)
+		if (ticket_peer(fetch->ticket.id) == id)
+			list_move_tail(&fetch->list, &part);
+
+	rcu_read_lock();
+	session = rcu_dereference(sessions[id]);
+	if (session)
+		puma_session_get(session, &part);
+	rcu_read_unlock();
+
+	list_for_each_entry_safe(fetch, next, &part, list)
+		cleancache_end_fetch(fetch, CLEANCACHE_MISS);
+}
+
+static void backend_get(struct list_head *fetches)
+{
+	struct cleancache_fetch *fetch;
+
+	while ((fetch = list_first_entry_or_null(fetches, typeof(*fetch), list)))
+		get_from_peer(ticket_peer(fetch->ticket.id), fetches);
+}
+
+static bool backend_holds(u64 ticket)
+{
+	struct puma_session *session;
+
+	guard(rcu)();
+
+	session = rcu_dereference(sessions[ticket_peer(ticket)]);
+	return session && puma_session_holds(session, ticket);
+}
+
+static void backend_drop(u64 ticket)
+{
+	struct puma_session *session;
+
+	guard(rcu)();
+
+	session = rcu_dereference(sessions[ticket_peer(ticket)]);
+	if (session)
+		puma_session_drop(session, ticket);
+}
+
+static const struct cleancache_backend puma_backend = {
+	.name = "puma",
+	.put = backend_put,
+	.flush = backend_flush,
+	.get = backend_get,
+	.holds = backend_holds,
+	.drop = backend_drop,
+};
+
+static int backend_start(void)
+{
+	int err = -ENOMEM;
+
+	puma_put_pool = mempool_create_page_pool(pool_pages, 0);
+	if (!puma_put_pool)
+		return err;
+
+	/* A deadline unlocks folios, which reclaim may be waiting for. */
+	puma_deadline_wq = alloc_workqueue("puma-deadline",
+					   WQ_MEM_RECLAIM | WQ_HIGHPRI, 0);
+	if (!puma_deadline_wq)
+		goto destroy_pool;
+
+	err = cleancache_register_backend(&puma_backend);
+	if (!err)
+		return 0;
+
+	destroy_workqueue(puma_deadline_wq);
+destroy_pool:
+	mempool_destroy(puma_put_pool);
+	return err;
+}
+
+static void backend_stop(void)
+{
+	cleancache_unregister_backend(&puma_backend);
+	destroy_workqueue(puma_deadline_wq);
+	mempool_destroy(puma_put_pool);
+}
+
+/* Returns an id for a new peer, or a negative error. */
+int puma_backend_get_id(void)
+{
+	unsigned int id;
+	int err;
+
+	guard(mutex)(&ids_mutex);
+
+	id = find_first_zero_bit(&ids, PUMA_MAX_PEERS);
+	if (id == PUMA_MAX_PEERS)
+		return -ENOSPC;
+	if (!ids) {
+		err = backend_start();
+		if (err)
+			return err;
+	}
+	__set_bit(id, &ids);
+	return id;
+}
+
+void puma_backend_put_id(unsigned int id)
+{
+	guard(mutex)(&ids_mutex);
+
+	__clear_bit(id, &ids);
+	if (!ids)
+		backend_stop();
+}
+
+void puma_backend_attach(unsigned int id, struct puma_session *session)
+{
+	rcu_assign_pointer(sessions[id], session);
+}
+
+/* On return, nobody but the caller can reach the session. */
+void puma_backend_detach(unsigned int id)
+{
+	RCU_INIT_POINTER(sessions[id], NULL);
+	synchronize_rcu();
+}
+
+const char *puma_backend_state(unsigned int id)
+{
+	struct puma_session *session;
+
+	guard(rcu)();
+
+	session = rcu_dereference(sessions[id]);
+	if (!session)
+		return "connecting";
+	return puma_session_usable(session) ? "connected" : "stalled";
+}

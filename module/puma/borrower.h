@@ -1,0 +1,65 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+/*
+ * The borrowing side.  A peer is a lender that the administrator has named.  It
+ * has a session while it is connected, and the cleancache backend shares out
+ * pages among the sessions.
+ */
+#ifndef PUMA_BORROWER_H
+#define PUMA_BORROWER_H
+
+#include <linux/bitfield.h>
+#include <linux/cleancache.h>
+#include <linux/mempool.h>
+#include <linux/net.h>
+
+#include "puma.h"
+
+/*
+ * A ticket says where a page is.  Its serial number, which is never zero, tells
+ * it from the slot's other occupants, in this connection or any other.
+ */
+#define PUMA_TICKET_PEER	GENMASK_ULL(63, 60)
+#define PUMA_TICKET_SLOT	GENMASK_ULL(59, 32)
+#define PUMA_TICKET_SERIAL	GENMASK_ULL(31, 0)
+
+#define PUMA_MAX_PEERS		16
+
+struct puma_session;
+
+/* backend.c.  The pool and the workqueue exist while any peer has an id. */
+extern mempool_t *puma_put_pool;
+extern struct workqueue_struct *puma_deadline_wq;
+
+int puma_backend_get_id(void);
+void puma_backend_put_id(unsigned int id);
+void puma_backend_attach(unsigned int id, struct puma_session *session);
+void puma_backend_detach(unsigned int id);
+const char *puma_backend_state(unsigned int id);
+
+/* session.c: for the peer's thread */
+struct puma_session *puma_session_open(struct socket *sock, unsigned int id);
+int puma_session_run(struct puma_session *session);
+void puma_session_close(struct puma_session *session);
+
+/* session.c: for the backend.  None of these sleeps. */
+bool puma_session_usable(struct puma_session *session);
+u64 puma_session_put(struct puma_session *session, struct folio *folio);
+void puma_session_flush(struct puma_session *session);
+void puma_session_get(struct puma_session *session, struct list_head *fetches);
+bool puma_session_holds(struct puma_session *session, u64 ticket);
+void puma_session_drop(struct puma_session *session, u64 ticket);
+
+/* peer.c.  The caller serialises these. */
+struct puma_peer {
+	unsigned int id;
+	struct sockaddr_storage address;
+	struct task_struct *thread;
+};
+
+int puma_peer_init(struct puma_peer *peer);
+int puma_peer_set_address(struct puma_peer *peer,
+			  const struct sockaddr_storage *address);
+const char *puma_peer_state(struct puma_peer *peer);
+void puma_peer_destroy(struct puma_peer *peer);
+
+#endif /* PUMA_BORROWER_H */

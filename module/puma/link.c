@@ -1,0 +1,207 @@
+// SPDX-License-Identifier: GPL-2.0
+/*
+ * Messages over a TCP connection.
+ *
+ * Everything here blocks, in a thread of ours, until kthread_stop() or
+ * puma_link_shutdown() interrupts it.  Reclaim and readers only queue work for
+ * those threads.  Our traffic can always be dropped, so, unlike a network block
+ * device's, it gets no emergency reserves.
+ */
+
+#include <linux/mm.h>
+#include <linux/tcp.h>
+#include <linux/unaligned.h>
+#include <net/sock.h>
+
+#include "link.h"
+
+#define HELLO_SECONDS		5
+#define KEEPALIVE_SECONDS	5
+
+/* A get waits behind the puts that the sockets have buffered. */
+#define SOCKET_BUFFER		SZ_256K
+
+static void socket_setup(struct sock *sk)
+{
+	sk->sk_allocation = GFP_NOIO;
+	sk->sk_use_task_frag = false;
+
+	lock_sock(sk);
+	sk->sk_userlocks |= SOCK_SNDBUF_LOCK;
+	WRITE_ONCE(sk->sk_sndbuf, 2 * SOCKET_BUFFER);
+	release_sock(sk);
+	sock_set_rcvbuf(sk, SOCKET_BUFFER);
+}
+
+int puma_socket_create(sa_family_t family, struct socket **sock)
+{
+	int err = sock_create_kern(&init_net, family, SOCK_STREAM, IPPROTO_TCP,
+				   sock);
+
+	if (err)
+		return err;
+	socket_setup((*sock)->sk);
+	/* This bounds connecting too. */
+	sock_set_sndtimeo((*sock)->sk, HELLO_SECONDS);
+	return 0;
+}
+
+/* @sock is connected, and remains the caller's to release. */
+void puma_link_init(struct puma_link *link, struct socket *sock)
+{
+	struct sock *sk = sock->sk;
+
+	link->sock = sock;
+	mutex_init(&link->send_mutex);
+
+	socket_setup(sk);
+	sock_set_sndtimeo(sk, PUMA_DEAD_SECONDS);
+	sock_set_keepalive(sk);
+	tcp_sock_set_nodelay(sk);
+	tcp_sock_set_keepidle(sk, KEEPALIVE_SECONDS);
+	tcp_sock_set_keepintvl(sk, KEEPALIVE_SECONDS);
+	tcp_sock_set_user_timeout(sk, PUMA_DEAD_SECONDS * MSEC_PER_SEC);
+}
+
+/* Make every send and receive fail, now and from now on. */
+void puma_link_shutdown(struct puma_link *link)
+{
+	kernel_sock_shutdown(link->sock, SHUT_RDWR);
+}
+
+static int send_all(struct puma_link *link, struct kvec *vec, size_t nr,
+		    size_t length)
+{
+	struct msghdr msg = { .msg_flags = MSG_NOSIGNAL };
+	int sent = kernel_sendmsg(link->sock, &msg, vec, nr, length);
+
+	if (sent == length)
+		return 0;
+
+	/* Nothing may follow part of a message. */
+	puma_link_shutdown(link);
+	return sent < 0 ? sent : -ETIMEDOUT;
+}
+
+/*
+ * Consume @length bytes, which stay valid until the next call.  Taking all
+ * that has arrived makes a small message one trip into TCP, not three.
+ */
+static const void *consume(struct puma_link *link, size_t length)
+{
+	while (link->end - link->start < length) {
+		struct msghdr msg = {};
+		struct kvec vec;
+		int received;
+
+		link->end -= link->start;
+		memmove(link->buffer, link->buffer + link->start, link->end);
+		link->start = 0;
+
+		vec.iov_base = link->buffer + link->end;
+		vec.iov_len = sizeof(link->buffer) - link->end;
+		received = kernel_recvmsg(link->sock, &msg, &vec, 1,
+					  vec.iov_len, 0);
+		if (received <= 0)
+			return ERR_PTR(received ?: -ECONNRESET);
+		link->end += received;
+	}
+
+	link->start += length;
+	return link->buffer + link->start - length;
+}
+
+/* Exchange hellos, in which each side offers a number of slots. */
+int puma_link_greet(struct puma_link *link, u32 offered, u32 *peer_offers)
+{
+	struct puma_hello ours = {
+		.magic = cpu_to_le32(PUMA_MAGIC),
+		.version = cpu_to_le16(PUMA_VERSION),
+		.page_shift = cpu_to_le16(PAGE_SHIFT),
+		.nr_slots = cpu_to_le32(offered),
+	};
+	struct kvec vec = { &ours, sizeof(ours) };
+	const struct puma_hello *theirs;
+	struct sock *sk = link->sock->sk;
+	int err;
+
+	err = send_all(link, &vec, 1, sizeof(ours));
+	if (err)
+		return err;
+
+	WRITE_ONCE(sk->sk_rcvtimeo, HELLO_SECONDS * HZ);
+	theirs = consume(link, sizeof(*theirs));
+	WRITE_ONCE(sk->sk_rcvtimeo, MAX_SCHEDULE_TIMEOUT);
+	if (IS_ERR(theirs))
+		return PTR_ERR(theirs);
+
+	if (memcmp(theirs, &ours, offsetof(struct puma_hello, nr_slots)))
+		return -EPROTO;
+	*peer_offers = get_unaligned_le32(&theirs->nr_slots);
+	return 0;
+}
+
+/* The pages are copied, and may be reused as soon as this returns. */
+int puma_link_send(struct puma_link *link, const struct puma_message *message,
+		   struct page **pages, unsigned int nr_pages)
+{
+	size_t length = sizeof(struct puma_header) +
+			message->count * sizeof(__le32);
+	unsigned int i;
+
+	guard(mutex)(&link->send_mutex);
+
+	link->head.header.type = cpu_to_le16(message->type);
+	link->head.header.count = cpu_to_le16(message->count);
+	for (i = 0; i < message->count; i++)
+		link->head.slots[i] = cpu_to_le32(message->slots[i]);
+
+	link->vec[0] = (struct kvec){ &link->head, length };
+	for (i = 0; i < nr_pages; i++)
+		link->vec[1 + i] = (struct kvec){ page_address(pages[i]), PAGE_SIZE };
+
+	return send_all(link, link->vec, 1 + nr_pages,
+			length + nr_pages * PAGE_SIZE);
+}
+
+/*
+ * Receive a message up to its pages.  Its count is in range and its slots are
+ * below @nr_slots; the caller checks its type.
+ */
+int puma_link_receive(struct puma_link *link, struct puma_message *message,
+		      u32 nr_slots)
+{
+	const struct puma_header *header;
+	const __le32 *slots;
+	unsigned int i;
+	u32 flags;
+
+	/* A peer that always has more to say must not keep the CPU. */
+	cond_resched();
+
+	header = consume(link, sizeof(*header));
+	if (IS_ERR(header))
+		return PTR_ERR(header);
+	message->type = get_unaligned_le16(&header->type);
+	message->count = get_unaligned_le16(&header->count);
+	if (message->count > PUMA_MAX_BATCH)
+		return -EPROTO;
+
+	slots = consume(link, message->count * sizeof(*slots));
+	if (IS_ERR(slots))
+		return PTR_ERR(slots);
+
+	flags = message->type == PUMA_MSG_PAGES ? PUMA_SLOT_ABSENT : 0;
+	for (i = 0; i < message->count; i++) {
+		message->slots[i] = get_unaligned_le32(&slots[i]);
+		if ((message->slots[i] & ~flags) >= nr_slots)
+			return -EPROTO;
+	}
+	return 0;
+}
+
+/* The message's next page, valid until the next receive, or an ERR_PTR(). */
+const void *puma_link_receive_page(struct puma_link *link)
+{
+	return consume(link, PAGE_SIZE);
+}

@@ -1,0 +1,49 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+#ifndef PUMA_LINK_H
+#define PUMA_LINK_H
+
+#include <linux/mutex.h>
+#include <linux/net.h>
+#include <linux/sizes.h>
+#include <linux/uio.h>
+
+#include "wire.h"
+
+/* A peer that makes no progress for this long is disconnected. */
+#define PUMA_DEAD_SECONDS	30
+
+/* A message without its pages, in host byte order. */
+struct puma_message {
+	enum puma_type type;
+	unsigned int count;
+	u32 slots[PUMA_MAX_BATCH];
+};
+
+/* One thread reads from a link.  Any may send. */
+struct puma_link {
+	struct socket *sock;
+
+	struct mutex send_mutex;	/* keeps messages whole; covers these: */
+	struct {
+		struct puma_header header;
+		__le32 slots[PUMA_MAX_BATCH];
+	} head;
+	struct kvec vec[1 + PUMA_MAX_BATCH];
+
+	/* Received and not yet consumed: buffer[start] to buffer[end - 1] */
+	size_t start, end;
+	u8 buffer[PAGE_SIZE + SZ_64K];
+};
+
+int puma_socket_create(sa_family_t family, struct socket **sock);
+
+void puma_link_init(struct puma_link *link, struct socket *sock);
+void puma_link_shutdown(struct puma_link *link);
+int puma_link_greet(struct puma_link *link, u32 offered, u32 *peer_offers);
+int puma_link_send(struct puma_link *link, const struct puma_message *message,
+		   struct page **pages, unsigned int nr_pages);
+int puma_link_receive(struct puma_link *link, struct puma_message *message,
+		      u32 nr_slots);
+const void *puma_link_receive_page(struct puma_link *link);
+
+#endif /* PUMA_LINK_H */

@@ -1,0 +1,53 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+/*
+ * PUMA's protocol.
+ *
+ * The borrower connects, and each side sends a hello.  The lender's offers a
+ * number of slots, each for one page, which last as long as the connection.
+ * Every later message is a header, a list of slots, and pages if its type has
+ * them.  Integers are little-endian.
+ */
+#ifndef PUMA_WIRE_H
+#define PUMA_WIRE_H
+
+#include <linux/bits.h>
+#include <linux/types.h>
+
+#define PUMA_MAGIC		0x414d5550	/* "PUMA" */
+#define PUMA_VERSION		1
+
+#define PUMA_SLOT_BITS		28
+#define PUMA_MAX_SLOTS		((u32)BIT(PUMA_SLOT_BITS))
+
+/* Slots in one message. */
+#define PUMA_MAX_BATCH		128
+
+struct puma_hello {
+	__le32 magic;
+	__le16 version;
+	__le16 page_shift;
+	__le32 nr_slots;	/* zero from the borrower */
+};
+
+enum puma_type {
+	/* From the borrower */
+	PUMA_MSG_PUT = 1,	/* A page follows for each slot.  No answer. */
+	PUMA_MSG_GET = 2,	/* Answered by PAGES, slot for slot, in order. */
+	PUMA_MSG_DROP = 3,	/* Empty these slots.  No answer. */
+	PUMA_MSG_PING = 4,	/* No slots.  Answered by PONG, in order. */
+
+	/* From the lender */
+	PUMA_MSG_PAGES = 5,	/* A page follows for each slot but the absent. */
+	PUMA_MSG_LOST = 6,	/* These slots were evicted, or their put refused. */
+	PUMA_MSG_PONG = 7,
+};
+
+/* Or'ed into a slot of a PAGES message. */
+#define PUMA_SLOT_ABSENT	((u32)BIT(31))
+
+struct puma_header {
+	__le16 type;
+	__le16 count;
+};
+
+#endif /* PUMA_WIRE_H */
