@@ -1,12 +1,15 @@
 """Reads a guest's console, and finds the kernel's reports of trouble in it."""
 
 import re
+import time
 from dataclasses import dataclass
 from pathlib import Path
 
 READY = "pagecommons: ready"
 
 _REPORT_LINES = 100
+_QUIET_S = 0.3
+_SETTLE_LIMIT_S = 5.0
 # Only the kernel's own lines have a time stamp.  One may start in the middle of a program's.
 _MESSAGE = re.compile(r"\[ *\d+\.\d{6}\](?:\[ *[TC]\d+\])? (.*)")
 _END = re.compile(r"---\[ end |Out of memory.*: Killed process", re.IGNORECASE)
@@ -15,11 +18,12 @@ _KINDS = {
     "panic": r"Kernel panic - not syncing|PANIC: ",
     "kasan": r"BUG: (KASAN|KFENCE|KCSAN|KMSAN)",
     "lockdep": r"WARNING: (possible |inconsistent lock|suspicious RCU|bad unlock|held lock"
-    r"|lock held|\S+-safe -> )|\[ BUG: Invalid wait|INFO: trying to register non-static key",
+    r"|lock held|Nested lock|\S+-safe -> |.* still has locks held)"
+    r"|\[ BUG: Invalid wait|INFO: trying to register non-static key",
     "stall": r"(rcu: )?INFO: \w+ (self-)?detected (expedited )?stall|watchdog: .*(soft|hard) lockup"
     r"|NMI watchdog: .*hard lockup",
     "hung-task": r"INFO: task .* blocked for more than",
-    "oom": r".* invoked oom-killer: ",
+    "oom": r".{1,15} invoked oom-killer: ",
     "bug": r"BUG[: ]|kernel BUG at|Oops[: ]|general protection fault|UBSAN: ",
     "warning": r"WARNING: (CPU: |at |\S+:\d+ at )",
     "file-system": r"EXT4-fs error",
@@ -77,6 +81,13 @@ class Console:
     def text(self, offset: int = 0) -> str:
         """Return what the guest has printed from byte `offset` on."""
         return self._read(offset).decode(errors="replace").replace("\r", "")
+
+    def settle(self) -> None:
+        """Wait for the kernel to finish the report that it may be printing."""
+        deadline = time.monotonic() + _SETTLE_LIMIT_S
+        size = -1
+        while size != (size := self.size()) and time.monotonic() < deadline:
+            time.sleep(_QUIET_S)
 
     def skip(self) -> None:
         """Count the faults so far as taken."""

@@ -36,7 +36,7 @@ class Guest:
         self._watch_others = watch_others
         self._paused = False
         self._connection = ssh.Connection(folder, lambda: monitor.ssh_port(folder))
-        self._supervisor = Supervisor(self.name, self._connection, self.watch, self.health.give_up)
+        self._supervisor = Supervisor(self.name, self._connection, self.watch, self.health)
 
     @property
     def running(self) -> bool:
@@ -54,7 +54,8 @@ class Guest:
         """Run a command to its end.
 
         This fails as soon as any guest of the cluster crashes.  After `timeout` seconds
-        the guest's blocked tasks are dumped, and it is ended.
+        the guest's blocked tasks are dumped, and it is ended.  With None, the command may
+        take any time as long as the guest itself does not hang.
         """
         return self._submit(command, streams).wait(timeout, check)
 

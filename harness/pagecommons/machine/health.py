@@ -1,7 +1,6 @@
 """Tells whether a guest is well, and describes it when it is not."""
 
 import textwrap
-import time
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NoReturn
@@ -15,10 +14,7 @@ from pagecommons.machine.record import Record
 _REPORTS_QUOTED = 2
 _CONTEXT_LINES = 8
 _DUMP_LINES = 250
-_QUIET_S = 0.2
-_SETTLE_LIMIT_S = 3.0
 _LOOK_BACK_BYTES = 200
-_PANIC = "] Kernel panic - not syncing"
 
 
 class Health:
@@ -36,7 +32,7 @@ class Health:
         """Return how the guest died; nothing if it runs, or was ended on purpose."""
         if self._death is None and (self._panicked() or not processes.running(self._folder)):
             # A panic ends QEMU, unless the user's kernel arguments say otherwise.
-            self._settle()
+            self.console.settle()
             processes.end(self._folder)
             self._death = self._describe_death()
         return self._death or ""
@@ -44,7 +40,7 @@ class Health:
     def take_faults(self) -> list[Fault]:
         """Return the faults that the kernel has reported since the last call."""
         if self.console.has_faults():
-            self._settle()
+            self.console.settle()
         return self.console.take_faults()
 
     def describe(self, faults: Sequence[Fault]) -> str:
@@ -77,16 +73,7 @@ class Health:
         if size == self._scanned:
             return False
         offset, self._scanned = max(self._scanned - _LOOK_BACK_BYTES, 0), size
-        return _PANIC in self.console.text(offset)
-
-    def _settle(self) -> None:
-        """Wait for the kernel to finish the report that it may be printing."""
-        deadline = time.monotonic() + _SETTLE_LIMIT_S
-        size = -1
-        while processes.running(self._folder) and time.monotonic() < deadline:
-            if size == (size := self.console.size()):
-                return
-            time.sleep(_QUIET_S)
+        return any(fault.kind == "panic" for fault in find_faults(self.console.text(offset)))
 
     def _describe_death(self) -> str:
         text = self.console.text()

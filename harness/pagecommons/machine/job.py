@@ -8,7 +8,14 @@ from typing import BinaryIO, NoReturn
 
 from pagecommons.base import process
 from pagecommons.machine import ssh
+from pagecommons.machine.console import find_faults
 from pagecommons.machine.errors import GuestError
+from pagecommons.machine.health import Health
+
+# For a command with no time limit: how often the guest is asked for a sign of life,
+# and how long it may give none.
+PULSE_S = 15.0
+SILENCE_S = 90.0
 
 _POLL_S = 0.2
 # A connection ends a moment before the keeper knows that QEMU has.
@@ -42,8 +49,7 @@ class Supervisor:
     connection: ssh.Connection
     watch: Callable[[], None]
     """Raises if the job cannot end well any more."""
-    give_up: Callable[[str], NoReturn]
-    """Deals with a hang."""
+    health: Health
 
 
 class Job:
@@ -64,9 +70,9 @@ class Job:
         """Whether the command has ended."""
         return self._ended.is_set()
 
-    def wait_started(self, timeout: float | None) -> None:
+    def wait_started(self, timeout: float) -> None:
         """Wait until the guest has accepted the command."""
-        self._await(self._started, timeout, "start", int)
+        self._await(self._started, timeout, f"did not start within {timeout:g} s", int)
 
     def linger(self, timeout: float) -> None:
         """Give the command some time to end, and do nothing if it does not."""
@@ -78,8 +84,14 @@ class Job:
         """Wait for the command's end.
 
         The guest counts as hung after `timeout` seconds in which `progress()` stays the same.
+        With no timeout, it does once it stops answering or reports a hung task or a stall.
         """
-        self._await(self._ended, timeout, "end", progress)
+        if timeout is None:
+            self._await(
+                self._ended, SILENCE_S, "hangs, as the guest does", _Pulse(self._supervisor)
+            )
+        else:
+            self._await(self._ended, timeout, f"did not end within {timeout:g} s", progress)
         if isinstance(self._outcome, ssh.LostError):
             self._explain_loss(self._outcome)
         if isinstance(self._outcome, Exception):
@@ -113,17 +125,15 @@ class Job:
             self._started.set()
 
     def _await(
-        self, event: threading.Event, timeout: float | None, verb: str, progress: Callable[[], int]
+        self, event: threading.Event, timeout: float, complaint: str, progress: Callable[[], int]
     ) -> None:
         began, reached = time.monotonic(), progress()
         while not event.wait(_POLL_S):
             self._supervisor.watch()
             if reached != (reached := progress()):
                 began = time.monotonic()
-            if timeout is not None and time.monotonic() - began > timeout:
-                self._supervisor.give_up(
-                    f"{self._quoted} did not {verb} within {timeout:g} s{self._output()}"
-                )
+            if time.monotonic() - began > timeout:
+                self._supervisor.health.give_up(f"{self._quoted} {complaint}{self._output()}")
 
     def _explain_loss(self, error: ssh.LostError) -> NoReturn:
         deadline = time.monotonic() + _GRACE_S
@@ -136,3 +146,23 @@ class Job:
         texts = (bytes(data).decode(errors="replace") for data in (self._stdout, self._stderr))
         quoted = "\n".join(process.tail(text) for text in texts if text.strip())
         return f":\n{quoted}" if quoted else ""
+
+
+class _Pulse:
+    """Counts a guest's signs of life, until its kernel says that something is stuck."""
+
+    def __init__(self, supervisor: Supervisor) -> None:
+        self._supervisor = supervisor
+        self._offset = supervisor.health.console.size()
+        self._asked = time.monotonic()
+        self._question: Job | None = None
+        self._count = 0
+
+    def __call__(self) -> int:
+        if time.monotonic() - self._asked > PULSE_S and (not self._question or self._question.done):
+            self._asked = time.monotonic()
+            faults = find_faults(self._supervisor.health.console.text(self._offset))
+            if not any(fault.kind in ("hung-task", "stall") for fault in faults):
+                self._question = Job(self._supervisor, ":", Streams())
+                self._count += 1
+        return self._count

@@ -2,12 +2,13 @@
 
 import logging
 import select
+import signal
 import socket
 import threading
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, BinaryIO
+from typing import TYPE_CHECKING, Any, BinaryIO
 
 if TYPE_CHECKING:
     import paramiko
@@ -21,7 +22,7 @@ _HOST = "127.0.0.1"
 _ALIAS = "pagecommons-guest"
 _CHUNK = 1 << 16
 _NO_LIMIT_S = 1 << 20
-_KILLED = 255
+_UNKNOWN_STATUS = 255
 
 # paramiko logs a traceback for each error that it also raises.
 logging.getLogger("paramiko").addHandler(logging.NullHandler())
@@ -77,7 +78,7 @@ class Connection:
         stderr: Sink,
         started: Callable[[], object],
     ) -> int:
-        """Run shell text, and return its status: 255, as with `ssh`, if a signal ended it."""
+        """Run shell text, and return its status: as in a shell, 128 + N after signal N."""
         channel = self._open(command)
         try:
             started()
@@ -89,7 +90,7 @@ class Connection:
                 channel.close()
         if status < 0 and not channel.get_transport().is_active():
             raise LostError("the connection was closed")
-        return status if status >= 0 else _KILLED
+        return status if status >= 0 else _UNKNOWN_STATUS
 
     def close(self) -> None:
         """Disconnect, which also fails the calls that are blocked."""
@@ -123,7 +124,26 @@ class Connection:
         # A guest that is short of memory is slow, and the caller has its own time limit.
         transport.banner_timeout = transport.handshake_timeout = _NO_LIMIT_S
         transport.auth_timeout = transport.clear_to_send_timeout = _NO_LIMIT_S
+        _report_signals(transport)
         transport.connect(host_key, "root", pkey=client_key)
+
+
+def _report_signals(transport: Any) -> None:
+    """Turn the protocol's "exit-signal" into a status.  paramiko drops it, and has no hook."""
+    from paramiko.common import MSG_CHANNEL_REQUEST
+
+    handlers = transport._channel_handler_table
+
+    def handle(channel: Any, message: "paramiko.Message") -> None:
+        if message.get_text() == "exit-signal":
+            message.get_boolean()
+            if number := signal.Signals.__members__.get(f"SIG{message.get_text()}"):
+                channel.exit_status = 128 + number
+        message.rewind()
+        message.get_int()  # The channel's number, which the transport had read.
+        handlers[MSG_CHANNEL_REQUEST](channel, message)
+
+    transport._channel_handler_table = {**handlers, MSG_CHANNEL_REQUEST: handle}
 
 
 def _feed(channel: "paramiko.Channel", stdin: BinaryIO | None) -> None:

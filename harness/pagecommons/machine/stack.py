@@ -28,6 +28,10 @@ class Frame:
     size: int
 
 
+_LANDMARK = Frame("start_kernel", 0, 1 << 20)
+_LANDMARK_FILE = "init/main.c:"
+
+
 @dataclass(frozen=True)
 class Symbols:
     """The files that describe a running kernel."""
@@ -46,9 +50,15 @@ class Symbols:
                 offset = max(int(found["offset"], 16) - (not exact), 0)
                 frame = Frame(found["name"], offset, int(found["size"], 16))
                 wanted[found["module"]][number] = frame
+        places = {}
         for module, frames in wanted.items():
-            for number, place in self._places(module, frames).items():
-                lines[number] = f"{lines[number].rstrip()} ({place})"
+            # A function whose file is known shows where the source tree was.
+            places |= self._places(module, frames if module else frames | {-1: _LANDMARK})
+        tree, known, _ = places.pop(-1, "").rpartition(" < ")[2].partition(_LANDMARK_FILE)
+        for number, place in places.items():
+            lines[number] = (
+                f"{lines[number].rstrip()} ({place.replace(tree, '') if known else place})"
+            )
         return "\n".join(lines)
 
     def _places(self, module: str | None, frames: dict[int, Frame]) -> dict[int, str]:

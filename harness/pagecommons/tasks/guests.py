@@ -84,6 +84,8 @@ def boot(
     if followed_by(c, "bench"):
         _chain.close()
         command_line.cleanup.push(_chain)
+        if standing.running_here():
+            ui.warn("the guests of an earlier `boot` still run; `./invoke halt` ends them")
         with ui.step(title):
             cluster = _chain.enter_context(machine.start(specs, built, image, accelerator))
             _chain.callback(_chained.clear)
