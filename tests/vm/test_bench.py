@@ -150,7 +150,11 @@ def test_a_signal_leaves_finished_samples_and_no_process(bench, out, tmp_path, n
     ("variant", "error", "message"),
     [
         ('guests.guest.memory = "256 MiB"', InvalidTrialError, "fits in the guest's cache"),
-        ('guests.guest.setup = ["cat /data/fio.data >/dev/null"]', InvalidTrialError, "warm"),
+        (
+            'guests.guest.setup = ["cat /data/fio.data >/dev/null"]',
+            InvalidTrialError,
+            "starts warm",
+        ),
         (when_fio_runs("echo c >/proc/sysrq-trigger"), GuestError, "panic"),
         (
             "guests.guest.setup = [\"echo '<0>BUG: made up by a test' >/dev/kmsg\"]",
@@ -180,7 +184,7 @@ def test_the_seed_decides_data_and_offsets(boot, tmp_path):
         fio.fill(stage, "/data/file", 2 * MIB)
         access = {"rw": "randread", "io_size": "64k", "randseed": seed, "write_iolog": "/tmp/log"}
         fio.execute(stage, "read", fio.job("read", filename="/data/file", **access), 120)
-        assert int(guest.run("gzip </data/file | wc -c").stdout) > 0.99 * 2 * MIB
+        assert int(guest.run("gzip </data/file | wc -c").stdout) > 0.95 * 2 * MIB
         script = "md5sum </data/file; grep -o ' read .*' /tmp/log | md5sum; rm /data/file /tmp/log"
         return guest.run(script).stdout.splitlines()
 

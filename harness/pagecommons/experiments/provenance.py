@@ -3,7 +3,6 @@
 import os
 import platform
 import re
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -17,11 +16,7 @@ def collect(testbed: Testbed) -> dict[str, Any]:
     """Return the keys of run.json that describe the software and the host."""
     kernel, image = testbed.kernel, testbed.image
     return {
-        "harness": {
-            "version": metadata.version("pagecommons"),
-            **_commit(),
-            "disk_model_hash": disk.plugin_hash(),
-        },
+        "harness": {**_commit(), "disk_model_hash": disk.plugin_hash()},
         "kernel": {
             "flavour": kernel.flavour,
             "release": kernel.release,
