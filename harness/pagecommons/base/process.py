@@ -81,7 +81,8 @@ def run(
             stderr=stream if log else subprocess.PIPE,
             text=True,
             errors="surrogateescape",
-            start_new_session=True,
+            # Not a new session, which the scheduler would exempt from the caller's `nice`.
+            process_group=0,
         ) as child,
     ):
         try:
