@@ -27,7 +27,8 @@ int puma_address_parse(const char *text, struct sockaddr_storage *address)
 
 	/* The parser below would read a leading zero as octal. */
 	colon = strrchr(host, ':');
-	if (!colon || colon[1] == '0' || kstrtou16(colon + 1, 10, &port) || !port)
+	if (!colon || colon[1] < '1' || colon[1] > '9' ||
+	    kstrtou16(colon + 1, 10, &port))
 		return -EINVAL;
 	*colon = '\0';
 

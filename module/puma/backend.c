@@ -44,6 +44,7 @@ static unsigned int ticket_peer(u64 ticket)
 
 static u64 backend_put(struct folio *folio)
 {
+	unsigned int share = pool_pages / max(hweight_long(READ_ONCE(ids)), 1UL);
 	unsigned int i, first = READ_ONCE(turn);
 
 	guard(rcu)();
@@ -52,7 +53,7 @@ static u64 backend_put(struct folio *folio)
 		unsigned int id = (first + i) % PUMA_MAX_PEERS;
 		struct puma_session *session = rcu_dereference(sessions[id]);
 
-		if (session && puma_session_usable(session)) {
+		if (session && puma_session_has_room(session, share)) {
 			WRITE_ONCE(turn, id);
 			return puma_session_put(session, folio);
 		}
@@ -181,7 +182,7 @@ int puma_backend_get_id(void)
 		if (err)
 			return err;
 	}
-	__set_bit(id, &ids);
+	set_bit(id, &ids);
 	return id;
 }
 
@@ -189,7 +190,7 @@ void puma_backend_put_id(unsigned int id)
 {
 	guard(mutex)(&ids_mutex);
 
-	__clear_bit(id, &ids);
+	clear_bit(id, &ids);
 	if (!ids)
 		backend_stop();
 }

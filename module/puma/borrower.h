@@ -16,7 +16,8 @@
 
 /*
  * A ticket says where a page is.  Its serial number, which is never zero, tells
- * it from the slot's other occupants, in this connection or any other.
+ * it from the slot's other occupants, in this connection or any other.  Should
+ * a serial number come round again, cleancache's digest still tells them apart.
  */
 #define PUMA_TICKET_PEER	GENMASK_ULL(63, 60)
 #define PUMA_TICKET_SLOT	GENMASK_ULL(59, 32)
@@ -36,13 +37,14 @@ void puma_backend_attach(unsigned int id, struct puma_session *session);
 void puma_backend_detach(unsigned int id);
 const char *puma_backend_state(unsigned int id);
 
-/* session.c: for the peer's thread */
+/* session.c and send.c: for the peer's thread */
 struct puma_session *puma_session_open(struct socket *sock, unsigned int id);
 int puma_session_run(struct puma_session *session);
 void puma_session_close(struct puma_session *session);
 
-/* session.c: for the backend.  None of these sleeps. */
+/* queue.c: for the backend.  None of these sleeps. */
 bool puma_session_usable(struct puma_session *session);
+bool puma_session_has_room(struct puma_session *session, unsigned int share);
 u64 puma_session_put(struct puma_session *session, struct folio *folio);
 void puma_session_flush(struct puma_session *session);
 void puma_session_get(struct puma_session *session, struct list_head *fetches);

@@ -136,6 +136,7 @@ STAT_ATTR(get_wait_us, PUMA_GET_WAIT_US);
 STAT_ATTR(lost_pages, PUMA_LOST_PAGES);
 STAT_ATTR(pool_full, PUMA_POOL_FULL);
 STAT_ATTR(pool_hits, PUMA_POOL_HITS);
+STAT_ATTR(pool_pages_used, PUMA_POOL_PAGES_USED);
 STAT_ATTR(put_messages, PUMA_PUT_MESSAGES);
 STAT_ATTR(put_pages, PUMA_PUT_PAGES);
 STAT_ATTR(lend_accepted, PUMA_LEND_ACCEPTED);
@@ -156,6 +157,7 @@ static struct configfs_attribute *stats_attrs[] = {
 	&stats_attr_lost_pages,
 	&stats_attr_pool_full,
 	&stats_attr_pool_hits,
+	&stats_attr_pool_pages_used,
 	&stats_attr_put_messages,
 	&stats_attr_put_pages,
 	&stats_attr_lend_accepted,
@@ -250,7 +252,7 @@ static ssize_t root_lend_limit_mib_store(struct config_item *item,
 		return err;
 	WRITE_ONCE(puma_settings.lend_limit_pages,
 		   (unsigned long)mib * PAGES_PER_MIB);
-	puma_stores_trim(0);
+	puma_stores_enforce_limit();
 	return count;
 }
 

@@ -89,13 +89,14 @@ unsigned int puma_ledger_take_unwanted(struct puma_ledger *ledger, u32 *slots,
 				       unsigned int max)
 {
 	unsigned int i, nr = min(max, ledger->nr_unwanted);
-	u32 slot = 0;
+	u32 slot = ledger->drop_cursor;
 
 	for (i = 0; i < nr; i++) {
-		slot = find_next_bit(ledger->unwanted, ledger->nr_slots, slot);
+		slot = find_next_bit_wrap(ledger->unwanted, ledger->nr_slots, slot);
 		__clear_bit(slot, ledger->unwanted);
 		slots[i] = slot;
 	}
+	ledger->drop_cursor = slot;
 	ledger->nr_unwanted -= nr;
 	return nr;
 }

@@ -10,6 +10,7 @@
  * @nr_used: Bits set in @used.
  * @nr_unwanted: Bits set in @unwanted.
  * @cursor: Where the search for a slot starts.
+ * @drop_cursor: Where the search for unwanted slots starts.
  * @serials: The serial number of the page in each used slot.
  * @used: The slots that hold a page.
  * @unwanted: Free slots that the lender has yet to be told to empty.
@@ -21,6 +22,7 @@ struct puma_ledger {
 	u32 nr_used;
 	u32 nr_unwanted;
 	u32 cursor;
+	u32 drop_cursor;
 	u32 *serials;
 	unsigned long *used;
 	unsigned long *unwanted;

@@ -16,6 +16,9 @@
 #include "lender.h"
 #include "link.h"
 
+/* How long what remains of a finished client may linger. */
+#define REAP_INTERVAL	(10 * HZ)
+
 struct client {
 	unsigned int id;
 	struct task_struct *thread;
@@ -45,6 +48,7 @@ static void send_notices(struct work_struct *work)
 
 	notice->type = PUMA_MSG_LOST;
 	do {
+		cond_resched();
 		notice->count = puma_store_take_lost(&client->store, notice->slots,
 						     PUMA_MAX_BATCH);
 	} while (notice->count && !puma_link_send(&client->link, notice, NULL, 0));
@@ -173,41 +177,54 @@ static void client_free(struct client *client)
 	kvfree(client);
 }
 
-static void admit(struct listener *listener, struct socket *sock)
+static void free_clients(struct listener *listener, bool all)
 {
 	unsigned int id;
 
 	for (id = 0; id < PUMA_MAX_BORROWERS; id++) {
-		struct client *old = listener->clients[id];
+		struct client *client = listener->clients[id];
 
-		if (old && !READ_ONCE(old->finished))
-			continue;
-		if (old)
-			client_free(old);
+		if (client && (all || READ_ONCE(client->finished))) {
+			client_free(client);
+			listener->clients[id] = NULL;
+		}
+	}
+}
+
+static void admit(struct listener *listener, struct socket *sock)
+{
+	unsigned int id = 0;
+
+	while (id < PUMA_MAX_BORROWERS && listener->clients[id])
+		id++;
+	if (id < PUMA_MAX_BORROWERS) {
 		listener->clients[id] = client_start(sock, id);
 		if (listener->clients[id])
 			return;
-		break;
 	}
 	sock_release(sock);
 }
 
 static int listener_thread(void *data)
 {
+	unsigned int noio = memalloc_noio_save();
 	struct listener *listener = data;
 	struct socket *sock;
-	unsigned int id;
 
+	WRITE_ONCE(listener->sock->sk->sk_rcvtimeo, REAP_INTERVAL);
 	while (!kthread_should_stop()) {
-		if (kernel_accept(listener->sock, &sock, 0))
-			schedule_timeout_interruptible(HZ / 10);
-		else
+		int err = kernel_accept(listener->sock, &sock, 0);
+
+		free_clients(listener, false);
+		if (!err)
 			admit(listener, sock);
+		else if (err != -EAGAIN)
+			schedule_timeout_interruptible(HZ / 10);
+		cond_resched();
 	}
 
-	for (id = 0; id < PUMA_MAX_BORROWERS; id++)
-		if (listener->clients[id])
-			client_free(listener->clients[id]);
+	free_clients(listener, true);
+	memalloc_noio_restore(noio);
 	return 0;
 }
 

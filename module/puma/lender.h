@@ -18,8 +18,10 @@
  * @nr_slots: How many the borrower may use.
  * @nr_pages: How many hold a page.
  * @lost: Slots emptied by us, of which the borrower has not been told.
+ * @lost_cursor: Where the search of @lost starts.
  * @notify: Queued when a bit is set in @lost.
  * @discarding: The slot being emptied at the borrower's own request.
+ * @closing: The borrower has gone.
  *
  * One thread calls put, get and drop.
  */
@@ -28,14 +30,16 @@ struct puma_store {
 	u32 nr_slots;
 	atomic_long_t nr_pages;
 	unsigned long *lost;
+	u32 lost_cursor;
 	struct delayed_work notify;
 	u32 discarding;
+	bool closing;
 };
 
 /* store.c */
 int puma_stores_init(void);
 void puma_stores_exit(void);
-void puma_stores_trim(unsigned long room);
+void puma_stores_enforce_limit(void);
 
 int puma_store_open(struct puma_store *store, unsigned int id,
 		    work_func_t notify);

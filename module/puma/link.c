@@ -63,7 +63,7 @@ void puma_link_init(struct puma_link *link, struct socket *sock)
 	tcp_sock_set_user_timeout(sk, PUMA_DEAD_SECONDS * MSEC_PER_SEC);
 }
 
-/* Make every send and receive fail, now and from now on. */
+/* Fail every send, and every receive that would wait, now and from now on. */
 void puma_link_shutdown(struct puma_link *link)
 {
 	kernel_sock_shutdown(link->sock, SHUT_RDWR);

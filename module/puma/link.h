@@ -9,7 +9,7 @@
 
 #include "wire.h"
 
-/* A peer that makes no progress for this long is disconnected. */
+/* A peer that takes nothing from us for this long is disconnected. */
 #define PUMA_DEAD_SECONDS	30
 
 /* A message without its pages, in host byte order. */

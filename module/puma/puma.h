@@ -9,7 +9,7 @@
 #define PUMA_H
 
 #include <linux/atomic.h>
-#include <linux/bitops.h>
+#include <linux/bitmap.h>
 #include <linux/slab.h>
 #include <linux/socket.h>
 #include <linux/types.h>
@@ -35,6 +35,7 @@ enum puma_stat {
 	PUMA_LOST_PAGES,
 	PUMA_POOL_FULL,
 	PUMA_POOL_HITS,
+	PUMA_POOL_PAGES_USED,
 	PUMA_PUT_MESSAGES,
 	PUMA_PUT_PAGES,
 
@@ -59,7 +60,7 @@ static inline void puma_count(enum puma_stat stat, long nr)
 #define PUMA_THREAD_NICE	(-10)
 
 /* For state whose size a peer decides.  Free with kvfree(). */
-#define PUMA_GFP_PEER		(GFP_KERNEL | __GFP_RETRY_MAYFAIL | __GFP_NOWARN)
+#define PUMA_GFP_PEER		(GFP_KERNEL | __GFP_NOWARN)
 
 static inline unsigned long *puma_bitmap_alloc(u32 nr_slots)
 {

@@ -21,15 +21,8 @@
 #include "lender.h"
 #include "wire.h"
 
-/* May reclaim clean cache, but never swaps, retries or kills. */
-#define GFP_LENT	(GFP_NOIO | __GFP_MOVABLE | __GFP_NORETRY | \
-			 __GFP_NOMEMALLOC | __GFP_NOWARN)
-
-/*
- * With less than this fraction of memory free or easily freed, making room for
- * a borrower would have kswapd turn on our own anonymous memory.
- */
-#define MIN_AVAILABLE_DIVISOR	16
+/* Must not wake kswapd, which would swap.  reclaim_for_lending() makes room. */
+#define GFP_LENT	(__GFP_MOVABLE | __GFP_NOMEMALLOC | __GFP_NOWARN)
 
 /* Lets one notice cover a burst of reclaim. */
 #define NOTICE_DELAY	msecs_to_jiffies(10)
@@ -41,6 +34,9 @@ static struct address_space *lent_mapping;
 
 /* An entry is valid while its store has pages. */
 static struct puma_store *stores[PUMA_MAX_BORROWERS];
+
+static DEFINE_MUTEX(hand_mutex);	/* covers hand */
+static pgoff_t hand;
 
 static pgoff_t slot_index(struct puma_store *store, u32 slot)
 {
@@ -73,7 +69,7 @@ static void lent_free_folio(struct folio *folio)
 	struct puma_store *store = stores[folio->index >> PUMA_SLOT_BITS];
 	u32 slot = folio->index % PUMA_MAX_SLOTS;
 
-	if (slot != READ_ONCE(store->discarding) && READ_ONCE(store->nr_slots)) {
+	if (slot != READ_ONCE(store->discarding) && !READ_ONCE(store->closing)) {
 		puma_count(PUMA_LEND_EVICTED, 1);
 		report_lost(store, slot);
 	}
@@ -94,16 +90,15 @@ static bool over_limit(unsigned long room)
 }
 
 /*
- * Evict until @room more pages fit under the limit.  Borrowers fill their slots
- * in rotation, so sweeping the index takes about the oldest.
+ * Evict until @room more pages fit under the limit.  The hand sweeps one
+ * borrower's slots after another's.  Each borrower fills its own in rotation,
+ * so its oldest pages tend to go first.
  */
-void puma_stores_trim(unsigned long room)
+static void trim(unsigned long room)
 {
-	static DEFINE_MUTEX(hand_mutex);	/* covers hand */
-	static pgoff_t hand;
 	struct folio_batch batch;
 
-	guard(mutex)(&hand_mutex);
+	lockdep_assert_held(&hand_mutex);
 
 	folio_batch_init(&batch);
 	while (over_limit(room)) {
@@ -122,14 +117,21 @@ void puma_stores_trim(unsigned long room)
 	}
 }
 
-static bool may_lend(void)
+void puma_stores_enforce_limit(void)
 {
-	if (!reclaim_allows_lending() ||
-	    si_mem_available() < totalram_pages() / MIN_AVAILABLE_DIVISOR)
-		return false;
-	if (over_limit(1))
-		puma_stores_trim(1);
-	return !over_limit(1);
+	guard(mutex)(&hand_mutex);
+
+	trim(0);
+}
+
+static bool make_room(void)
+{
+	/* This borrower's gets must not wait behind somebody else's long trim. */
+	if (over_limit(1) && mutex_trylock(&hand_mutex)) {
+		trim(1);
+		mutex_unlock(&hand_mutex);
+	}
+	return !over_limit(1) && reclaim_for_lending();
 }
 
 static bool add_page(struct puma_store *store, u32 slot, const void *data)
@@ -158,7 +160,7 @@ static bool add_page(struct puma_store *store, u32 slot, const void *data)
 void puma_store_put(struct puma_store *store, u32 slot, const void *data)
 {
 	puma_store_drop(store, slot);
-	if (may_lend() && add_page(store, slot, data)) {
+	if (make_room() && add_page(store, slot, data)) {
 		puma_count(PUMA_LEND_ACCEPTED, 1);
 	} else {
 		puma_count(PUMA_LEND_REFUSED, 1);
@@ -190,9 +192,10 @@ void puma_store_drop(struct puma_store *store, u32 slot)
 unsigned int puma_store_take_lost(struct puma_store *store, u32 *slots,
 				  unsigned int max)
 {
-	unsigned int slot, nr = 0;
+	unsigned int slot, start = store->lost_cursor, nr = 0;
 
-	for_each_set_bit(slot, store->lost, READ_ONCE(store->nr_slots)) {
+	for_each_set_bit_wrap(slot, store->lost, store->nr_slots, start) {
+		store->lost_cursor = slot;
 		if (test_and_clear_bit(slot, store->lost))
 			slots[nr++] = slot;
 		if (nr == max)
@@ -201,14 +204,13 @@ unsigned int puma_store_take_lost(struct puma_store *store, u32 *slots,
 	return nr;
 }
 
-/* @notify is to call puma_store_take_lost() until that returns nothing. */
+/* @store is zeroed.  @notify is to call puma_store_take_lost() until it is dry. */
 int puma_store_open(struct puma_store *store, unsigned int id,
 		    work_func_t notify)
 {
 	store->id = id;
 	store->nr_slots = min_t(unsigned long, totalram_pages(), PUMA_MAX_SLOTS);
 	store->discarding = NO_SLOT;
-	atomic_long_set(&store->nr_pages, 0);
 	INIT_DELAYED_WORK(&store->notify, notify);
 
 	store->lost = puma_bitmap_alloc(store->nr_slots);
@@ -221,7 +223,7 @@ int puma_store_open(struct puma_store *store, unsigned int id,
 void puma_store_close(struct puma_store *store)
 {
 	/* Nobody is left to be told of these pages. */
-	WRITE_ONCE(store->nr_slots, 0);
+	WRITE_ONCE(store->closing, true);
 	remove_pages(slot_index(store, 0), slot_index(store, PUMA_MAX_SLOTS - 1));
 
 	/* Reclaim calls ->free_folio() after truncation can see the folio gone. */
@@ -262,6 +264,10 @@ int puma_stores_init(void)
 	mapping_set_lent(lent_mapping);
 	return 0;
 }
+
+#if defined(CONFIG_PREEMPTION) && !defined(CONFIG_TASKS_RCU)
+#error "A preemptible kernel needs CONFIG_TASKS_RCU for PUMA to unload safely"
+#endif
 
 /* Every store has been closed. */
 void puma_stores_exit(void)

@@ -1,0 +1,241 @@
+// SPDX-License-Identifier: GPL-2.0
+/*
+ * A session's queues of puts and fetches, and the fetches' deadline.
+ *
+ * This is what reclaim and readers run.  Nothing here sleeps, but for ending
+ * the session.
+ */
+
+#include <linux/highmem.h>
+#include <linux/timekeeping.h>
+
+#include "session.h"
+
+/* More outstanding fetches than this would only run into the deadline. */
+#define MAX_FETCHES	2048
+
+static bool ticket_valid(struct puma_session *session, u64 ticket)
+{
+	lockdep_assert_held(&session->lock);
+
+	return puma_ledger_holds(&session->ledger, puma_ticket_slot(ticket),
+				 FIELD_GET(PUMA_TICKET_SERIAL, ticket));
+}
+
+static u32 next_serial(void)
+{
+	static atomic_t last;
+	u32 serial;
+
+	do {
+		serial = atomic_inc_return(&last);
+	} while (!serial);
+	return serial;
+}
+
+static u64 get_timeout_ns(void)
+{
+	return (u64)READ_ONCE(puma_settings.get_timeout_ms) * NSEC_PER_MSEC;
+}
+
+/* Never under the session's lock: cleancache may call back to drop a ticket. */
+static void end_fetches(struct list_head *fetches, enum cleancache_result result)
+{
+	struct cleancache_fetch *fetch, *next;
+
+	list_for_each_entry_safe(fetch, next, fetches, list)
+		cleancache_end_fetch(fetch, result);
+}
+
+/* The copy of @slot that has not been sent yet, if any. */
+static struct page *queued_put(struct puma_session *session, u32 slot)
+{
+	struct page *page;
+
+	if (test_bit(slot, session->put_queued))
+		list_for_each_entry_reverse(page, &session->puts, lru)
+			if (page_private(page) == slot)
+				return page;
+	return NULL;
+}
+
+u32 puma_dequeue_put(struct puma_session *session, struct page *page)
+{
+	u32 slot = page_private(page);
+
+	__clear_bit(slot, session->put_queued);
+	set_page_private(page, 0);
+	list_del(&page->lru);
+	session->nr_puts--;
+	return slot;
+}
+
+void puma_cancel_put(struct puma_session *session, struct page *page)
+{
+	if (page) {
+		puma_dequeue_put(session, page);
+		puma_pool_return(page);
+	}
+}
+
+bool puma_session_usable(struct puma_session *session)
+{
+	return !READ_ONCE(session->stalled) && !READ_ONCE(session->error);
+}
+
+/* A lender that has stopped taking pages must not hold the whole pool. */
+bool puma_session_has_room(struct puma_session *session, unsigned int share)
+{
+	/* Only a hint; the pool itself is the bound. */
+	unsigned int queued = data_race(session->nr_puts);
+
+	return puma_session_usable(session) && queued < share;
+}
+
+u64 puma_session_put(struct puma_session *session, struct folio *folio)
+{
+	struct page *page = puma_pool_take();
+	u32 slot, serial = next_serial();
+
+	if (!page)
+		return 0;
+	copy_highpage(page, folio_page(folio, 0));
+
+	guard(spinlock_irqsave)(&session->lock);
+
+	slot = puma_ledger_add(&session->ledger, serial);
+	puma_cancel_put(session, queued_put(session, slot));
+	set_page_private(page, slot);
+	__set_bit(slot, session->put_queued);
+	list_add_tail(&page->lru, &session->puts);
+	if (++session->nr_puts == PUMA_PUT_BATCH)
+		wake_up(&session->wait);
+
+	return FIELD_PREP(PUMA_TICKET_PEER, session->id) |
+	       FIELD_PREP(PUMA_TICKET_SLOT, slot) |
+	       FIELD_PREP(PUMA_TICKET_SERIAL, serial);
+}
+
+void puma_session_flush(struct puma_session *session)
+{
+	if (data_race(session->nr_puts))	/* our own puts are visible */
+		wake_up(&session->wait);
+}
+
+bool puma_session_holds(struct puma_session *session, u64 ticket)
+{
+	guard(spinlock_irqsave)(&session->lock);
+
+	return puma_session_usable(session) && ticket_valid(session, ticket);
+}
+
+void puma_session_drop(struct puma_session *session, u64 ticket)
+{
+	guard(spinlock_irqsave)(&session->lock);
+
+	if (!ticket_valid(session, ticket))
+		return;
+	puma_cancel_put(session, queued_put(session, puma_ticket_slot(ticket)));
+	puma_ledger_drop(&session->ledger, puma_ticket_slot(ticket));
+	if (session->ledger.nr_unwanted == PUMA_MAX_BATCH)
+		wake_up(&session->wait);
+}
+
+/* Move @fetch to @filled or to the sender's queue, or leave it to miss. */
+static void start_fetch(struct puma_session *session,
+			struct cleancache_fetch *fetch, struct list_head *filled)
+{
+	struct page *page;
+
+	guard(spinlock_irqsave)(&session->lock);
+
+	if (!puma_session_usable(session) ||
+	    !ticket_valid(session, fetch->ticket.id))
+		return;
+
+	/* A get would overtake this put. */
+	page = queued_put(session, puma_ticket_slot(fetch->ticket.id));
+	if (page) {
+		copy_highpage(folio_page(fetch->folio, 0), page);
+		list_move_tail(&fetch->list, filled);
+		puma_count(PUMA_POOL_HITS, 1);
+	} else if (session->nr_fetches < MAX_FETCHES) {
+		fetch->private = ktime_get_ns();
+		list_move_tail(&fetch->list, &session->gets);
+		if (!session->nr_fetches++)
+			mod_delayed_work(puma_deadline_wq, &session->deadline,
+					 nsecs_to_jiffies(get_timeout_ns()) + 1);
+	} else {
+		puma_count(PUMA_GET_OVERFLOWS, 1);
+	}
+}
+
+/* Takes the fetches that it can serve off the list. */
+void puma_session_get(struct puma_session *session, struct list_head *fetches)
+{
+	struct cleancache_fetch *fetch, *next;
+	LIST_HEAD(filled);
+
+	list_for_each_entry_safe(fetch, next, fetches, list)
+		start_fetch(session, fetch, &filled);
+
+	wake_up(&session->wait);
+	end_fetches(&filled, puma_hit_result());
+}
+
+static void abandon_fetches(struct puma_session *session, struct list_head *list)
+{
+	lockdep_assert_held(&session->lock);
+
+	session->abandoned += list_count_nodes(&session->sent);
+	list_splice_tail_init(&session->sent, list);
+	list_splice_tail_init(&session->gets, list);
+	session->nr_fetches = 0;
+}
+
+void puma_check_deadline(struct work_struct *work)
+{
+	struct puma_session *session = container_of(work, typeof(*session),
+						    deadline.work);
+	struct cleancache_fetch *oldest;
+	LIST_HEAD(expired);
+	s64 left;
+
+	scoped_guard(spinlock_irqsave, &session->lock) {
+		if (!session->nr_fetches)
+			return;
+
+		oldest = list_first_entry(list_empty(&session->sent) ?
+					  &session->gets : &session->sent,
+					  typeof(*oldest), list);
+		left = oldest->private + get_timeout_ns() - ktime_get_ns();
+		if (left > 0) {
+			mod_delayed_work(puma_deadline_wq, &session->deadline,
+					 nsecs_to_jiffies(left) + 1);
+			return;
+		}
+
+		puma_count(PUMA_GET_TIMEOUTS, session->nr_fetches);
+		abandon_fetches(session, &expired);
+		WRITE_ONCE(session->stalled, true);
+		session->stalled_at = jiffies;
+		session->ping_due = true;
+	}
+	wake_up(&session->wait);
+	end_fetches(&expired, CLEANCACHE_MISS);
+}
+
+/* End the session, and release its readers at once. */
+void puma_session_fail(struct puma_session *session, int error)
+{
+	LIST_HEAD(fetches);
+
+	scoped_guard(spinlock_irqsave, &session->lock) {
+		if (!session->error)
+			WRITE_ONCE(session->error, error);
+		abandon_fetches(session, &fetches);
+	}
+	end_fetches(&fetches, CLEANCACHE_MISS);
+	puma_link_shutdown(&session->link);
+	wake_up(&session->wait);
+}
