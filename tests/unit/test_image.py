@@ -1,7 +1,11 @@
 """The parts of the image that need no download."""
 
+import os
 import shutil
 import subprocess
+import sys
+from contextlib import suppress
+from pathlib import Path
 
 import pytest
 from hypothesis import given, settings
@@ -10,6 +14,7 @@ from hypothesis import strategies as st
 from pagecommons.base import process, project
 from pagecommons.base.errors import InputError, PagecommonsError
 from pagecommons.image import build_image, local_disk, mirrors, rootfs
+from support.guests import eventually
 
 
 @pytest.fixture
@@ -107,3 +112,27 @@ def test_edited_module_reaches_the_disk(source, tmp_path):
         module.write_text(text)
         disk = local_disk(build_image(), tmp_path / "modules")
         assert process.run(["debugfs", "-R", "cat lib/modules/6.12/a.ko", disk]).stdout == text
+
+
+def test_fakeroots_daemon_ends_with_a_killed_build(tmp_path):
+    def marked():
+        found = []
+        for path in Path("/proc").glob("[0-9]*/environ"):
+            with suppress(OSError):
+                if f"MARK={tmp_path}".encode() in path.read_bytes():
+                    found.append(path.with_name("comm").read_text().strip())
+        return found
+
+    script = (
+        "from pagecommons.base import process; from pagecommons.image import rootfs; "
+        "process.run([*rootfs.fakeroot(), 'sleep', '600'])"
+    )
+    with subprocess.Popen(
+        [sys.executable, "-c", script], env={**os.environ, "MARK": tmp_path}
+    ) as it:
+        try:
+            assert eventually(lambda: "sleep" in marked())
+            assert any(name.startswith("faked") for name in marked())
+        finally:
+            it.kill()
+    assert eventually(lambda: not marked(), 10)

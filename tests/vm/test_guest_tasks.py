@@ -26,7 +26,7 @@ class User:
     @contextmanager
     def start(self, *words, stdin=subprocess.DEVNULL):
         with subprocess.Popen(
-            [sys.executable, "-c", "from pagecommons.tasks import main; main()", *words],
+            [sys.executable, "-m", "pagecommons", *words],
             cwd=project.root(),
             env=self._environment,
             stdin=stdin,
@@ -155,4 +155,11 @@ def test_nothing_survives_an_interrupted_boot(user, number):
         child.send_signal(number)
         child.wait(LIMIT_S)
     assert eventually(lambda: not processes_in(user.folder))
-    assert b"running" not in user.run("status")[0]
+    assert b": running" not in user.run("status")[0]
+
+
+def test_guests_before_bench_serve_the_tasks_between_and_then_end(user):
+    between = ["exec", "--cmd", "echo $HOSTNAME"]
+    out, _ = user.run(*user.boot, "--topology", "single", *between, "bench", "--list", "status")
+    assert out.startswith(b"guest\n")
+    assert out.endswith(b"No guests are running.\n")

@@ -77,6 +77,10 @@ def test_init_reaps_orphans_and_leaves_the_disk_alone(guest):
     assert guest.disk.counters() == before
 
 
+def test_fio_starts_in_a_small_guest(guest):
+    assert guest.run("fio --version").stdout.startswith("fio-")
+
+
 def test_kernel_files(guest):
     guest.write("/proc/sys/vm/swappiness", "17\n")
     assert guest.read("/proc/sys/vm/swappiness") == "17\n"

@@ -43,26 +43,32 @@ def build(update: bool) -> Path:
     return entry
 
 
+def fakeroot() -> list[str]:
+    """Return the words that run a command under fakeroot."""
+    # The script ends its daemon in an exit trap, which dash skips when a signal ends it.
+    return ["bash", *process.resolve(["fakeroot"])]
+
+
 def _make(suite: str, packages: list[str], recipe: Path, folder: Path) -> None:
     log = cache.directory("logs") / "rootfs.log"
     log.write_text("")
     with ui.step(f"Building the guests' root file system from Debian {suite}"):
         _bootstrap(suite, packages, folder, log)
-        path = f"{os.environ.get('PATH', os.defpath)}:/usr/sbin:/sbin"
-        process.run(["fakeroot", "sh", recipe], cwd=folder, env={"PATH": path}, log=log)
+        path = f"{os.environ.get('PATH', os.defpath)}:{process.SYSTEM_PATH}"
+        process.run([*fakeroot(), "sh", recipe], cwd=folder, env={"PATH": path}, log=log)
     (folder / "hash").write_text(cache.key(folder / "packages.txt", recipe))
 
 
 def _bootstrap(suite: str, packages: list[str], folder: Path, log: Path) -> None:
-    # Not in the cache, whose path may hold characters that package scripts cannot cope with.
-    with tempfile.TemporaryDirectory(prefix="pagecommons-") as scratch:
+    # Not in /tmp, which may be small or noexec, and where a killed command's files would stay.
+    with tempfile.TemporaryDirectory(dir=folder) as scratch:
         # In a private file and not in arguments, because a proxy's address may hold a password.
         options = Path(scratch) / "apt.conf"
         options.touch(0o600)
         options.write_text("".join(f"{line}\n" for line in mirrors.transport_options()))
         process.run(
             [
-                "mmdebstrap",
+                *("fakechroot", *fakeroot(), *process.resolve(["mmdebstrap"])),
                 # The one mode that needs neither root nor subordinate user ids.
                 "--mode=fakechroot",
                 "--variant=essential",

@@ -1,8 +1,10 @@
 """One running guest."""
 
 import io
+import os
 import shlex
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from pagecommons.machine import monitor, processes, ssh, transfer
@@ -17,6 +19,7 @@ Command = str | Sequence[str]
 
 _TIMEOUT_S = 60
 _FLUSH_TIMEOUT_S = 600
+_HANG_UP_S = 10
 
 
 class Guest:
@@ -65,9 +68,17 @@ class Guest:
         job.wait_started(_TIMEOUT_S)
         return job
 
-    def attempt(self, command: Command, timeout: float) -> None:
-        """Run a command that tidies up: neither its failure nor its slowness matters."""
-        self._submit(command, None).linger(timeout)
+    def run_interruptibly(self, command: str, timeout: float | None, streams: Streams) -> int:
+        """As `run`, but return the status, and hang up on the command if interrupted."""
+        # sshd leaves a command running when its client goes, so note its process group.
+        mark = f"/run/exec.{os.urandom(6).hex()}"
+        try:
+            job = self._submit(command, streams, prologue=f"echo $$ 2>/dev/null >{mark}; ")
+            return job.wait(timeout, check=False).status
+        except (KeyboardInterrupt, BrokenPipeError):
+            with suppress(GuestError):
+                self._submit(f"kill -HUP -- -$(cat {mark})", None).linger(_HANG_UP_S)
+            raise
 
     def read(self, path: str) -> str:
         """Return the text of a file, which may be in sysfs or the like."""
@@ -123,14 +134,14 @@ class Guest:
         """Close the SSH connection.  The next command opens another."""
         self._connection.close()
 
-    def _submit(self, command: Command, streams: Streams | None) -> Job:
+    def _submit(self, command: Command, streams: Streams | None, prologue: str = "") -> Job:
         self.watch()
         if self._paused:
             raise GuestError(f"{self.name} is paused")
         text = command if isinstance(command, str) else _quote(command)
         if "\0" in text:
             raise GuestError(f"{self.name}: a command cannot hold a NUL character: {text!r}")
-        return Job(self._supervisor, text, streams or Streams())
+        return Job(self._supervisor, text, streams or Streams(), prologue)
 
     def _transfer(self, command: str, streams: Streams, moved: Callable[[], int]) -> Completed:
         """Run a copy, which may take any time as long as it moves."""

@@ -55,7 +55,9 @@ class Supervisor:
 class Job:
     """A thread does the talking, so that whoever waits is free to notice a crash or a hang."""
 
-    def __init__(self, supervisor: Supervisor, command: str, streams: Streams) -> None:
+    def __init__(
+        self, supervisor: Supervisor, command: str, streams: Streams, prologue: str = ""
+    ) -> None:
         self._supervisor = supervisor
         self._quoted = f"`{command[:_QUOTED_LENGTH]}{'...' * (len(command) > _QUOTED_LENGTH)}`"
         self._stdout = bytearray()
@@ -63,7 +65,7 @@ class Job:
         self._started = threading.Event()
         self._ended = threading.Event()
         self._outcome: int | Exception = 0
-        threading.Thread(target=self._run, args=(command, streams), daemon=True).start()
+        threading.Thread(target=self._run, args=(prologue + command, streams), daemon=True).start()
 
     @property
     def done(self) -> bool:

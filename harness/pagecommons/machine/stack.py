@@ -50,7 +50,7 @@ class Symbols:
                 offset = max(int(found["offset"], 16) - (not exact), 0)
                 frame = Frame(found["name"], offset, int(found["size"], 16))
                 wanted[found["module"]][number] = frame
-        places = {}
+        places: dict[int, str] = {}
         for module, frames in wanted.items():
             # A function whose file is known shows where the source tree was.
             places |= self._places(module, frames if module else frames | {-1: _LANDMARK})

@@ -10,13 +10,11 @@ from functools import partial
 
 from pagecommons.base import process, ui
 from pagecommons.machine import monitor, ssh
-from pagecommons.machine.errors import GuestError
 from pagecommons.machine.guest import Guest
 from pagecommons.machine.job import Streams
 
 _STDOUT, _STDERR = 1, 2
 _POLL_S = 0.1
-_HANG_UP_S = 5
 
 
 def _write(descriptor: int, data: bytes) -> None:
@@ -44,18 +42,8 @@ def reporting_faults(guests: Iterable[Guest]) -> Iterator[None]:
 
 def execute(guest: Guest, command: str, timeout: float | None) -> int:
     """Run shell text with its output passed on as it comes, and return its status."""
-    # sshd leaves a command running when its client goes, so note which process group it is.
-    mark = f"/run/exec.{os.urandom(6).hex()}"
     streams = Streams(stdout=partial(_write, _STDOUT), stderr=partial(_write, _STDERR))
-    try:
-        marked = f"echo $$ 2>/dev/null >{mark}; {command}"
-        return guest.run(marked, timeout=timeout, check=False, streams=streams).status
-    except (KeyboardInterrupt, BrokenPipeError):
-        with suppress(GuestError):
-            guest.attempt(f"kill -HUP -- -$(cat {mark})", _HANG_UP_S)
-        raise
-    finally:
-        guest.disconnect()
+    return guest.run_interruptibly(command, timeout, streams)
 
 
 def log_in(guest: Guest) -> int:
