@@ -1,0 +1,262 @@
+"""A read through cleancache returns what the disk would, whatever was done to the file.
+
+PUMA is the backend.  A stale ticket matches its own digest, so a missed invalidation
+shows here as wrong bytes.
+"""
+
+import hashlib
+
+import pytest
+from support.cached_files import (
+    CLEANCACHE,
+    PAGE,
+    PAGES,
+    File,
+    change,
+    connected,
+    counters,
+    hits,
+    start_afresh,
+)
+
+from pagecommons.systems import cleancache
+
+KIB = 1024
+
+
+def shrink_then_extend(file):
+    file.truncate(40 * PAGE + 100)
+    file.truncate(PAGES * PAGE)
+
+
+CHANGES = {
+    "buffered-write": lambda file: file.write(8 * PAGE, 4 * PAGE),
+    "partial-write": lambda file: file.write(8 * PAGE + 100, PAGE),
+    "mmap-write": lambda file: file.write(8 * PAGE + 100, 2 * PAGE, "mmap"),
+    "direct-write": lambda file: file.write(8 * PAGE, 4 * PAGE, "direct"),
+    "truncate": shrink_then_extend,
+    "punch": lambda file: file.fallocate("punch-hole", 8 * PAGE, 4 * PAGE),
+    "partial-punch": lambda file: file.fallocate("punch-hole", 8 * PAGE + 100, 2 * PAGE),
+    "zero-range": lambda file: file.fallocate("zero-range", 8 * PAGE, 4 * PAGE),
+    "collapse": lambda file: file.fallocate("collapse-range", 40 * PAGE, 4 * PAGE),
+    "insert": lambda file: file.fallocate("insert-range", 40 * PAGE, 4 * PAGE),
+}
+
+
+@pytest.fixture(scope="module")
+def pair(boot):
+    return connected(boot("pair", cpus=2))
+
+
+@pytest.fixture
+def guest(pair):
+    start_afresh(pair[0])
+    return pair[0]
+
+
+@pytest.fixture
+def mounted(guest):
+    """Return a function that mounts a new ext4, made and mounted with the given options."""
+
+    def mount(mkfs="", options="defaults"):
+        guest.run(
+            f"truncate -s 16M /tmp/fs && mkfs.ext4 -q {mkfs} /tmp/fs && "
+            f"mount -o loop,{options} /tmp/fs /mnt"
+        )
+        return "/mnt"
+
+    yield mount
+    guest.run("umount /mnt && rm /tmp/fs")
+
+
+@pytest.mark.parametrize("strategy", ["non-inclusive", "exclusive"])
+@pytest.mark.parametrize("mode", ["buffered", "mmap", "mmap-random"])
+def test_an_evicted_file_comes_back_without_the_disk(guest, mode, strategy):
+    start_afresh(guest, strategy)
+    file = File(guest, PAGES * PAGE - 123)
+    file.evict()
+    disk_reads = guest.disk.counters().reads
+
+    with change(guest) as moved:
+        file.check(mode)
+
+    assert moved["hits"] == moved["get_pages"] == PAGES
+    assert guest.disk.counters().reads == disk_reads
+
+
+@pytest.mark.parametrize("name", CHANGES)
+def test_a_change_to_an_evicted_file_is_seen(guest, name):
+    file = File(guest)
+    file.evict()
+
+    with change(guest) as moved:
+        CHANGES[name](file)
+        file.evict()
+        file.check()
+    # The pages around the change are still served.
+    assert moved["hits"] >= 40
+
+    file.evict()
+    assert hits(file) == file.pages
+
+
+@pytest.mark.parametrize("strategy", ["non-inclusive", "exclusive"])
+@pytest.mark.parametrize("name", CHANGES)
+def test_a_change_after_a_hit_is_seen(guest, name, strategy):
+    """The page is dirtied and cleaned again while the lender may hold its old contents."""
+    start_afresh(guest, strategy)
+    file = File(guest)
+    file.evict()
+    assert hits(file) == PAGES
+
+    CHANGES[name](file)
+    file.evict()
+
+    assert hits(file) >= 40
+
+
+@pytest.mark.parametrize(
+    "alter",
+    [
+        lambda file: file.fallocate("punch-hole", 8 * PAGE + KIB, KIB),
+        lambda file: file.write(8 * PAGE + KIB, KIB, "direct"),
+    ],
+    ids=["punch", "direct-write"],
+)
+def test_a_change_to_one_small_block_takes_its_page(guest, mounted, alter):
+    file = File(guest, folder=mounted("-b 1024"))
+    file.evict()
+
+    alter(file)
+
+    assert hits(file) == PAGES - 1
+
+
+def test_a_new_file_inherits_nothing_with_an_inode_number(guest, mounted):
+    # Without a journal, ext4 holds back the numbers of recently deleted inodes.
+    old = File(guest, folder=mounted("-j"))
+    old.evict()
+    assert hits(old) == PAGES
+    old.evict()
+    number = guest.run(["stat", "-c%i", old.path]).stdout
+
+    guest.run(f"rm {old.path}; truncate -s {PAGES * PAGE} {old.path}")
+
+    assert guest.run(["stat", "-c%i", old.path]).stdout == number
+    old.model = bytearray(PAGES * PAGE)
+    assert hits(old) == 0
+
+
+def test_unmounting_erases_the_tickets(guest, mounted):
+    file = File(guest, folder=mounted())
+    file.evict()
+
+    with change(guest) as moved:
+        guest.run("umount /mnt && mount -o loop /tmp/fs /mnt")
+
+    assert moved["invalidates"] == PAGES
+    assert hits(file) == 0
+
+
+def test_tickets_keep_an_inode_that_has_no_pages(guest):
+    file = File(guest)
+    file.evict()
+
+    guest.run("sync; echo 2 >/proc/sys/vm/drop_caches; echo 2 >/proc/sys/vm/drop_caches")
+
+    assert hits(file) == PAGES
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "echo 1 >/proc/sys/vm/drop_caches",
+        "dd if={path} iflag=nocache count=0",
+        f"echo 0 >{CLEANCACHE}/enabled; echo 1 >{CLEANCACHE}/enabled",
+    ],
+    ids=["drop_caches", "dontneed", "switch"],
+)
+def test_a_file_can_be_made_cold(guest, command):
+    file = File(guest)
+    file.evict()
+    assert counters(guest)["tickets"] == PAGES
+
+    guest.run(command.format(path=file.path))
+
+    assert counters(guest)["tickets"] == counters(guest)["metadata_bytes"] == 0
+    assert hits(file) == 0
+
+
+def test_nothing_is_stored_while_switched_off(guest):
+    cleancache.switch(guest, False)
+    file = File(guest)
+
+    with change(guest) as moved:
+        file.evict()
+        file.check()
+
+    assert not any(moved[name] for name in ("puts", "hits", "misses", "put_pages"))
+
+
+def test_journalled_data_is_not_stored(guest, mounted):
+    journalled = File(guest, folder=mounted("-j", "data=journal"))
+    # Checkpoint the journal, which holds on to the pages.
+    guest.run("fsfreeze -f /mnt; fsfreeze -u /mnt")
+    control = File(guest)
+
+    with change(guest) as moved:
+        journalled.evict()
+        control.evict()
+
+    assert moved["puts"] == PAGES
+    assert (hits(journalled), hits(control)) == (0, PAGES)
+
+
+def test_a_file_used_for_swap_loses_its_tickets(guest):
+    file = File(guest)
+    guest.run(f"chmod 600 {file.path}; mkswap {file.path}")
+    file.evict()
+    assert counters(guest)["tickets"] == PAGES
+
+    with change(guest) as moved:
+        guest.run(f"swapon {file.path} && swapoff {file.path} && cat {file.path} >/dev/null")
+        file.evict()
+
+    assert counters(guest)["tickets"] == 0
+    assert moved["refused_excluded"] == PAGES
+
+
+def test_reclaim_in_a_cgroup_stores_pages_under_either_lru(guest):
+    file = File(guest, 3 * PAGES * PAGE)
+    expected = hashlib.sha256(file.model).hexdigest()
+    group = "/sys/fs/cgroup/reader"
+    try:
+        for multigenerational in "ny":
+            guest.run(f"sync; echo {multigenerational} >/sys/kernel/mm/lru_gen/enabled")
+            guest.run(f"dd if={file.path} iflag=nocache count=0; mkdir {group}")
+            read = f"echo $$ >{group}/cgroup.procs; exec sha256sum {file.path}"
+            assert guest.run(read).stdout.split()[0] == expected
+
+            guest.run(f"echo 2M >{group}/memory.reclaim; rmdir {group}")
+
+            assert hits(file) >= file.pages // 2
+    finally:
+        guest.write("/sys/kernel/mm/lru_gen/enabled", "n")
+
+
+def test_memory_pressure_discards_tickets_over_the_budget_alone(guest):
+    file = File(guest)
+    file.evict()
+    shrink = "for pass in $(seq 20); do echo 2 >/proc/sys/vm/drop_caches; done"
+    guest.run(shrink)
+    assert counters(guest)["tickets"] == PAGES
+
+    guest.write(f"{CLEANCACHE}/max_metadata_percent", "0")
+    try:
+        with change(guest) as moved:
+            guest.run(shrink)
+    finally:
+        guest.write(f"{CLEANCACHE}/max_metadata_percent", "5")
+
+    assert moved["shrunk"] >= PAGES // 2
+    assert hits(file) == PAGES - moved["shrunk"]
