@@ -14,9 +14,16 @@
 #include "borrower.h"
 
 #define MIN_POOL_PAGES	32
-#define MAX_POOL_PAGES	4096
+#define MAX_POOL_PAGES	16384
 
-static unsigned int pool_pages = 512;
+/*
+ * kswapd evicts in bursts of a few times the high watermark, faster than a link
+ * takes them.  By default the pool holds such a burst, within reason.
+ */
+#define POOL_RAM_DIVISOR	16
+#define MAX_DEFAULT_POOL_PAGES	4096
+
+static unsigned int pool_pages;
 
 static int set_pool_pages(const char *value, const struct kernel_param *param)
 {
@@ -24,7 +31,7 @@ static int set_pool_pages(const char *value, const struct kernel_param *param)
 }
 
 module_param_call(pool_pages, set_pool_pages, param_get_uint, &pool_pages, 0444);
-MODULE_PARM_DESC(pool_pages, "Evicted pages that may wait to be sent (32-4096)");
+MODULE_PARM_DESC(pool_pages, "Evicted pages that may wait to be sent (32-16384)");
 
 mempool_t *puma_put_pool;
 struct workqueue_struct *puma_deadline_wq;
@@ -81,6 +88,7 @@ static void get_from_peer(unsigned int id, struct list_head *fetches)
 {
 	struct cleancache_fetch *fetch, *next;
 	struct puma_session *session;
+	bool ours_to_send = false;
 	LIST_HEAD(part);
 
 	list_for_each_entry_safe(fetch, next, fetches, list)
@@ -89,9 +97,14 @@ static void get_from_peer(unsigned int id, struct list_head *fetches)
 
 	rcu_read_lock();
 	session = rcu_dereference(sessions[id]);
-	if (session)
+	if (session) {
 		puma_session_get(session, &part);
+		ours_to_send = puma_session_begin_gets(session);
+	}
 	rcu_read_unlock();
+
+	if (ours_to_send)
+		puma_session_send_gets(session);
 
 	list_for_each_entry_safe(fetch, next, &part, list)
 		cleancache_end_fetch(fetch, CLEANCACHE_MISS);
@@ -139,6 +152,9 @@ static int backend_start(void)
 {
 	int err = -ENOMEM;
 
+	if (!pool_pages)
+		pool_pages = clamp(totalram_pages() / POOL_RAM_DIVISOR,
+				   MIN_POOL_PAGES, MAX_DEFAULT_POOL_PAGES);
 	puma_put_pool = mempool_create_page_pool(pool_pages, 0);
 	if (!puma_put_pool)
 		return err;
@@ -200,7 +216,7 @@ void puma_backend_attach(unsigned int id, struct puma_session *session)
 	rcu_assign_pointer(sessions[id], session);
 }
 
-/* On return, nobody but the caller can reach the session. */
+/* On return, nobody can find the session. */
 void puma_backend_detach(unsigned int id)
 {
 	RCU_INIT_POINTER(sessions[id], NULL);

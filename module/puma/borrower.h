@@ -51,6 +51,10 @@ void puma_session_get(struct puma_session *session, struct list_head *fetches);
 bool puma_session_holds(struct puma_session *session, u64 ticket);
 void puma_session_drop(struct puma_session *session, u64 ticket);
 
+/* send.c: for the backend */
+bool puma_session_begin_gets(struct puma_session *session);
+void puma_session_send_gets(struct puma_session *session);
+
 /* peer.c.  The caller serialises these. */
 struct puma_peer {
 	unsigned int id;

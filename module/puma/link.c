@@ -2,15 +2,16 @@
 /*
  * Messages over a TCP connection.
  *
- * Everything here blocks, in a thread of ours, until kthread_stop() or
- * puma_link_shutdown() interrupts it.  Reclaim and readers only queue work for
- * those threads.  Our traffic can always be dropped, so, unlike a network block
- * device's, it gets no emergency reserves.
+ * But for puma_link_try_send(), everything here blocks, in a thread of ours,
+ * until kthread_stop() or puma_link_shutdown() interrupts it.  Our traffic can
+ * always be dropped, so, unlike a network block device's, it gets no emergency
+ * reserves.
  */
 
 #include <linux/mm.h>
 #include <linux/tcp.h>
 #include <linux/unaligned.h>
+#include <net/inet_connection_sock.h>
 #include <net/sock.h>
 
 #include "link.h"
@@ -18,8 +19,17 @@
 #define HELLO_SECONDS		5
 #define KEEPALIVE_SECONDS	5
 
+/*
+ * A machine that is reclaiming hard drops packets.  TCP's usual 200 ms before
+ * it retransmits would turn each into a missed deadline.
+ */
+#define MIN_RETRANSMIT_MS	20
+
 /* A get waits behind the puts that the sockets have buffered. */
 #define SOCKET_BUFFER		SZ_256K
+
+/* Without MSG_EOR, TCP may hold a message back in the hope of more. */
+#define SEND_FLAGS		(MSG_NOSIGNAL | MSG_EOR)
 
 static void socket_setup(struct sock *sk)
 {
@@ -29,6 +39,7 @@ static void socket_setup(struct sock *sk)
 	lock_sock(sk);
 	sk->sk_userlocks |= SOCK_SNDBUF_LOCK;
 	WRITE_ONCE(sk->sk_sndbuf, 2 * SOCKET_BUFFER);
+	inet_csk(sk)->icsk_rto_min = msecs_to_jiffies(MIN_RETRANSMIT_MS);
 	release_sock(sk);
 	sock_set_rcvbuf(sk, SOCKET_BUFFER);
 }
@@ -72,7 +83,7 @@ void puma_link_shutdown(struct puma_link *link)
 static int send_all(struct puma_link *link, struct kvec *vec, size_t nr,
 		    size_t length)
 {
-	struct msghdr msg = { .msg_flags = MSG_NOSIGNAL };
+	struct msghdr msg = { .msg_flags = SEND_FLAGS };
 	int sent = kernel_sendmsg(link->sock, &msg, vec, nr, length);
 
 	if (sent == length)
@@ -141,27 +152,68 @@ int puma_link_greet(struct puma_link *link, u32 offered, u32 *peer_offers)
 	return 0;
 }
 
-/* The pages are copied, and may be reused as soon as this returns. */
-int puma_link_send(struct puma_link *link, const struct puma_message *message,
-		   struct page **pages, unsigned int nr_pages)
+static struct kvec encode(struct puma_link *link, const struct puma_message *message)
 {
-	size_t length = sizeof(struct puma_header) +
-			message->count * sizeof(__le32);
 	unsigned int i;
 
-	guard(mutex)(&link->send_mutex);
+	WARN_ON_ONCE(link->unsent.iov_len);
 
 	link->head.header.type = cpu_to_le16(message->type);
 	link->head.header.count = cpu_to_le16(message->count);
 	for (i = 0; i < message->count; i++)
 		link->head.slots[i] = cpu_to_le32(message->slots[i]);
 
-	link->vec[0] = (struct kvec){ &link->head, length };
+	return (struct kvec){
+		.iov_base = &link->head,
+		.iov_len = sizeof(struct puma_header) + i * sizeof(__le32),
+	};
+}
+
+/* The pages are copied, and may be reused as soon as this returns. */
+int puma_link_send(struct puma_link *link, const struct puma_message *message,
+		   struct page **pages, unsigned int nr_pages)
+{
+	unsigned int i;
+
+	guard(mutex)(&link->send_mutex);
+
+	link->vec[0] = encode(link, message);
 	for (i = 0; i < nr_pages; i++)
 		link->vec[1 + i] = (struct kvec){ page_address(pages[i]), PAGE_SIZE };
 
 	return send_all(link, link->vec, 1 + nr_pages,
-			length + nr_pages * PAGE_SIZE);
+			link->vec[0].iov_len + nr_pages * PAGE_SIZE);
+}
+
+/*
+ * Send a message that has no pages, without waiting for the peer.  If this
+ * returns false, the link's next use must be puma_link_flush().
+ */
+bool puma_link_try_send(struct puma_link *link, const struct puma_message *message)
+{
+	struct msghdr msg = { .msg_flags = SEND_FLAGS | MSG_DONTWAIT };
+	struct kvec vec;
+	int sent;
+
+	guard(mutex)(&link->send_mutex);
+
+	vec = encode(link, message);
+	sent = kernel_sendmsg(link->sock, &msg, &vec, 1, vec.iov_len);
+	/* If the error lasts, the flush will report it. */
+	sent = max(sent, 0);
+	link->unsent = (struct kvec){ vec.iov_base + sent, vec.iov_len - sent };
+	return !link->unsent.iov_len;
+}
+
+int puma_link_flush(struct puma_link *link)
+{
+	struct kvec vec;
+
+	guard(mutex)(&link->send_mutex);
+
+	vec = link->unsent;
+	link->unsent.iov_len = 0;
+	return send_all(link, &vec, 1, vec.iov_len);
 }
 
 /*

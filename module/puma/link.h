@@ -29,6 +29,7 @@ struct puma_link {
 		__le32 slots[PUMA_MAX_BATCH];
 	} head;
 	struct kvec vec[1 + PUMA_MAX_BATCH];
+	struct kvec unsent;		/* what is left of head */
 
 	/* Received and not yet consumed: buffer[start] to buffer[end - 1] */
 	size_t start, end;
@@ -42,6 +43,8 @@ void puma_link_shutdown(struct puma_link *link);
 int puma_link_greet(struct puma_link *link, u32 offered, u32 *peer_offers);
 int puma_link_send(struct puma_link *link, const struct puma_message *message,
 		   struct page **pages, unsigned int nr_pages);
+bool puma_link_try_send(struct puma_link *link, const struct puma_message *message);
+int puma_link_flush(struct puma_link *link);
 int puma_link_receive(struct puma_link *link, struct puma_message *message,
 		      u32 nr_slots);
 const void *puma_link_receive_page(struct puma_link *link);

@@ -170,7 +170,7 @@ static void start_fetch(struct puma_session *session,
 	}
 }
 
-/* Takes the fetches that it can serve off the list. */
+/* Takes the fetches that it can serve off the list, but sends nothing. */
 void puma_session_get(struct puma_session *session, struct list_head *fetches)
 {
 	struct cleancache_fetch *fetch, *next;
@@ -179,7 +179,6 @@ void puma_session_get(struct puma_session *session, struct list_head *fetches)
 	list_for_each_entry_safe(fetch, next, fetches, list)
 		start_fetch(session, fetch, &filled);
 
-	wake_up(&session->wait);
 	end_fetches(&filled, puma_hit_result());
 }
 

@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
- * Turns a session's queues into messages, in the peer's thread.
+ * Turns a session's queues into messages.
  */
 
 #include <linux/kthread.h>
+#include <linux/sched/mm.h>
 
 #include "session.h"
 
@@ -12,6 +13,7 @@ static void compose_gets(struct puma_session *session, struct puma_message *out)
 	struct cleancache_fetch *fetch, *next;
 
 	out->type = PUMA_MSG_GET;
+	out->count = 0;
 	list_for_each_entry_safe(fetch, next, &session->gets, list) {
 		list_move_tail(&fetch->list, &session->sent);
 		out->slots[out->count++] = puma_ticket_slot(fetch->ticket.id);
@@ -27,6 +29,7 @@ static void compose_puts(struct puma_session *session, struct puma_message *out,
 	struct page *page, *next;
 
 	out->type = PUMA_MSG_PUT;
+	out->count = 0;
 	list_for_each_entry_safe(page, next, &session->puts, lru) {
 		pages[out->count] = page;
 		out->slots[out->count++] = puma_dequeue_put(session, page);
@@ -45,13 +48,13 @@ static bool compose(struct puma_session *session, struct page **pages, bool idle
 {
 	struct puma_message *out = &session->out;
 
-	guard(spinlock_irqsave)(&session->lock);
+	lockdep_assert_held(&session->lock);
 
-	out->count = 0;
 	if (!list_empty(&session->gets)) {
 		compose_gets(session, out);
 	} else if (session->ping_due) {
 		out->type = PUMA_MSG_PING;
+		out->count = 0;
 		session->ping_due = false;
 	} else if (session->ledger.nr_unwanted >= (idle ? 1 : PUMA_MAX_BATCH)) {
 		out->type = PUMA_MSG_DROP;
@@ -65,15 +68,77 @@ static bool compose(struct puma_session *session, struct page **pages, bool idle
 	return true;
 }
 
-static int send_composed(struct puma_session *session, struct page **pages)
+/**
+ * puma_session_begin_gets - See that the queued gets are sent.
+ * @session: The session, under RCU.
+ *
+ * Return: True if the caller is to call puma_session_send_gets(), until when
+ * the session stays valid without RCU.
+ */
+bool puma_session_begin_gets(struct puma_session *session)
+{
+	guard(spinlock_irqsave)(&session->lock);
+
+	/* Whoever is sending looks for more work afterwards. */
+	if (list_empty(&session->gets) || session->sender != PUMA_SENDER_NONE)
+		return false;
+	session->sender = PUMA_SENDER_READER;
+	compose_gets(session, &session->out);
+	return true;
+}
+
+/* May sleep for memory or for the socket's lock, but never for the lender. */
+void puma_session_send_gets(struct puma_session *session)
+{
+	unsigned int noio = memalloc_noio_save();
+	bool sent = puma_link_try_send(&session->link, &session->out);
+
+	memalloc_noio_restore(noio);
+
+	guard(spinlock_irqsave)(&session->lock);
+
+	session->sender = sent ? PUMA_SENDER_NONE : PUMA_SENDER_FLUSH;
+	if (!sent || !list_empty(&session->gets) || session->ping_due ||
+	    session->ledger.nr_unwanted >= PUMA_MAX_BATCH || session->nr_puts ||
+	    session->error)
+		wake_up(&session->wait);
+}
+
+/* Returns 1 if it sent something, 0 if there was nothing to, or an error. */
+static int send_next(struct puma_session *session, bool idle)
 {
 	struct puma_message *out = &session->out;
-	unsigned int nr_pages = out->type == PUMA_MSG_PUT ? out->count : 0;
-	int err = puma_link_send(&session->link, out, pages, nr_pages);
+	struct page *pages[PUMA_PUT_BATCH];
+	unsigned int nr_pages;
+	bool flush;
+	int err;
 
+	scoped_guard(spinlock_irqsave, &session->lock) {
+		/* The reader will wake us if it leaves any work. */
+		if (session->sender == PUMA_SENDER_READER)
+			return 0;
+		flush = session->sender == PUMA_SENDER_FLUSH;
+		if (!flush && !compose(session, pages, idle)) {
+			session->sender = PUMA_SENDER_NONE;
+			return 0;
+		}
+		session->sender = PUMA_SENDER_THREAD;
+	}
+	if (flush)
+		return puma_link_flush(&session->link) ?: 1;
+
+	nr_pages = out->type == PUMA_MSG_PUT ? out->count : 0;
+	err = puma_link_send(&session->link, out, pages, nr_pages);
 	while (nr_pages)
 		puma_pool_return(pages[--nr_pages]);
-	return err;
+	return err ?: 1;
+}
+
+static bool reader_is_sending(struct puma_session *session)
+{
+	guard(spinlock_irqsave)(&session->lock);
+
+	return session->sender == PUMA_SENDER_READER;
 }
 
 static int session_status(struct puma_session *session)
@@ -92,23 +157,21 @@ static int session_status(struct puma_session *session)
 int puma_session_run(struct puma_session *session)
 {
 	DEFINE_WAIT_FUNC(wait, woken_wake_function);
-	struct page *pages[PUMA_PUT_BATCH];
 	bool idle = false;
 	int err;
 
 	add_wait_queue(&session->wait, &wait);
 	while (!(err = session_status(session))) {
-		if (!compose(session, pages, idle)) {
-			idle = !wait_woken(&wait, TASK_INTERRUPTIBLE, HZ);
-			continue;
-		}
-		err = send_composed(session, pages);
-		if (err)
+		err = send_next(session, idle);
+		if (err < 0)
 			break;
+		idle = !err && !wait_woken(&wait, TASK_INTERRUPTIBLE, HZ);
 		cond_resched();
 	}
 	remove_wait_queue(&session->wait, &wait);
 
+	/* No get is queued after this, so no other reader will start to send. */
 	puma_session_fail(session, err);
+	wait_event(session->wait, !reader_is_sending(session));
 	return session->error;
 }

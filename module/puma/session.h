@@ -2,8 +2,9 @@
 /*
  * One connection to a lender.
  *
- * Reclaim and readers queue work and never touch the socket.  The peer's thread
- * sends it, gets first, and a second thread receives.
+ * Reclaim and readers queue work.  The peer's thread sends it, gets first, and a
+ * second thread receives.  Reclaim never touches the socket; a reader that finds
+ * it idle sends its own gets, which saves two context switches.
  *
  * The lender answers in order, so each answer is for the oldest fetch on the
  * sent list.  Whoever takes a fetch off a list owns it and ends it: the
@@ -27,6 +28,13 @@
 /* Pages in a put message: a batch of reclaim's, and all that a get waits for. */
 #define PUMA_PUT_BATCH	32
 
+enum puma_sender {
+	PUMA_SENDER_NONE,
+	PUMA_SENDER_THREAD,
+	PUMA_SENDER_READER,
+	PUMA_SENDER_FLUSH,	/* a reader has left part of a message to the thread */
+};
+
 /**
  * struct puma_session - A connection to a lender.
  * @id: The peer's.
@@ -42,8 +50,9 @@
  * @stalled: A deadline has passed, and the lender has not caught up.
  * @stalled_at: Since when, in jiffies.
  * @ping_due: Stalled, and the ping has yet to be sent.
+ * @sender: Who has the use of @out and of the socket's sending side.
  * @error: Why the session is over, or zero.
- * @wait: Where the sender sleeps.
+ * @wait: Where the peer's thread sleeps.
  * @deadline: Pending whenever a fetch is outstanding.
  * @receiver: The receiving thread.
  * @out: The sender's message.
@@ -65,6 +74,7 @@ struct puma_session {
 	bool stalled;
 	unsigned long stalled_at;
 	bool ping_due;
+	enum puma_sender sender;
 	int error;
 
 	wait_queue_head_t wait;

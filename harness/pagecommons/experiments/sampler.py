@@ -64,28 +64,27 @@ def parse(log: str, vm: str, booted: float) -> list[Point]:
         path, words = PurePosixPath(file), text.split()
         if file == "/proc/uptime" and len(words) == 2:
             now = round(booted + float(words[0]), 2)
-        elif file == "/proc/vmstat" and len(words) == 2:
+        elif file == "/proc/vmstat" and len(words) == 2 and words[0] in _VMSTAT:
             points.append(Point(now, vm, f"vmstat.{words[0]}", int(words[1])))
         elif (source := sources.get(str(path.parent))) and text.removeprefix("-").isdecimal():
             points.append(Point(now, vm, f"{source}.{path.name}", int(text)))
     return points
 
 
-def _snapshot() -> str:
-    """Return a command that prints all counters.  It is one process, to disturb little."""
-    pattern = f"^(-?[0-9]|({'|'.join(_VMSTAT)}) )"
+def _snapshot(interval: int = 0) -> str:
+    """Return a command that prints all counters: once, or after each interval."""
     files = " ".join(f"{shlex.quote(kind.COUNTERS)}/*" for kind in system.available().values())
-    return f"grep -EHs {shlex.quote(pattern)} /proc/uptime /proc/vmstat {files}"
+    return f"snapshots {interval} /proc/uptime /proc/vmstat {files}"
 
 
 def _start_loop(guest: Guest, origin: float) -> tuple[int, float]:
     """Return the loop's process id, and when the guest booted, in seconds from `origin`."""
     # In the guest: a command over SSH for each snapshot would cost many times as much.
-    loop = f"while sleep {INTERVAL_S}; do {_snapshot()}; done"
+    loop = _snapshot(INTERVAL_S)
     begin = f": >{_LOG}; {_snapshot()} >>{_LOG}; true"
     script = (
         f"printf %s {shlex.quote(begin)} >{_BEGIN_SCRIPT}; {BEGIN}; "
-        f"({loop}) >>{_LOG} 2>&1 </dev/null & read uptime idle </proc/uptime; echo $! $uptime"
+        f"{loop} >>{_LOG} 2>&1 </dev/null & read uptime idle </proc/uptime; echo $! $uptime"
     )
     pid, uptime = guest.run(script).stdout.split()
     return int(pid), time.monotonic() - origin - float(uptime)
