@@ -7,6 +7,8 @@ shows here as wrong bytes.
 import hashlib
 
 import pytest
+
+from pagecommons.systems import cleancache
 from support.cached_files import (
     CLEANCACHE,
     PAGE,
@@ -19,9 +21,8 @@ from support.cached_files import (
     start_afresh,
 )
 
-from pagecommons.systems import cleancache
-
 KIB = 1024
+SHRINK = "for pass in $(seq 20); do echo 2 >/proc/sys/vm/drop_caches; done"
 
 
 def shrink_then_extend(file):
@@ -247,16 +248,61 @@ def test_reclaim_in_a_cgroup_stores_pages_under_either_lru(guest):
 def test_memory_pressure_discards_tickets_over_the_budget_alone(guest):
     file = File(guest)
     file.evict()
-    shrink = "for pass in $(seq 20); do echo 2 >/proc/sys/vm/drop_caches; done"
-    guest.run(shrink)
+    guest.run(SHRINK)
     assert counters(guest)["tickets"] == PAGES
 
     guest.write(f"{CLEANCACHE}/max_metadata_percent", "0")
     try:
         with change(guest) as moved:
-            guest.run(shrink)
+            guest.run(SHRINK)
     finally:
         guest.write(f"{CLEANCACHE}/max_metadata_percent", "5")
 
     assert moved["shrunk"] >= PAGES // 2
     assert hits(file) == PAGES - moved["shrunk"]
+
+
+def test_a_failed_fallocate_keeps_the_file_out(guest, mounted):
+    """It may have zeroed part of a cached page, and not the disk."""
+    file = File(guest, folder=mounted("-b 1024"))
+    file.evict()
+    assert hits(file) == PAGES
+
+    too_much = ["fallocate", "--zero-range", "--keep-size", f"-o{KIB}", "-l64M", file.path]
+    assert "No space" in guest.run(too_much, check=False).stderr
+    with change(guest) as moved:
+        file.evict()
+        cached = guest.run(f"sha256sum <{file.path}").stdout
+
+    assert moved["refused_excluded"] > 0
+    assert moved["hits"] == 0
+    assert cached == guest.run(f"dd if={file.path} iflag=direct bs=4K | sha256sum").stdout
+
+
+def test_sibling_cgroups_share_their_parents_budget(guest):
+    parent = "/sys/fs/cgroup/parent"
+    limit = 8 * KIB * KIB
+    # A sparse file, read a page in 16, costs a ticket chunk for each page.
+    read = (
+        "fio --name=read --thread --rw=read:60k --bs=4k --size=96M --io_size=6M "
+        "--fadvise_hint=random --invalidate=0"
+    )
+    # So that fio's own pages are charged elsewhere.
+    guest.run("fio --version")
+    guest.run(f"mkdir {parent}; echo +memory >{parent}/cgroup.subtree_control")
+    try:
+        for child in range(6):
+            guest.run(
+                f"set -e; truncate -s 96M /data/file-{child}; mkdir {parent}/{child};"
+                f"echo $$ >{parent}/{child}/cgroup.procs; {read} --filename=/data/file-{child};"
+                f"echo 16M >{parent}/{child}/memory.reclaim || true"
+            )
+        assert counters(guest)["metadata_bytes"] > limit // 5
+
+        guest.write(f"{parent}/memory.high", str(limit))
+        # The kernel sums a cgroup's statistics every two seconds.
+        guest.run(f"sleep 3; {SHRINK}")
+
+        assert counters(guest)["metadata_bytes"] < limit // 10
+    finally:
+        guest.run(f"rmdir {parent}/*/ {parent}")

@@ -1,6 +1,9 @@
 """PUMA between two healthy guests."""
 
 import pytest
+
+from pagecommons.base.units import MIB
+from pagecommons.systems import cleancache, puma
 from support.cached_files import (
     CLEANCACHE,
     PAGES,
@@ -14,9 +17,6 @@ from support.cached_files import (
     state,
 )
 from support.guests import eventually
-
-from pagecommons.base.units import MIB
-from pagecommons.systems import cleancache, puma
 
 MEMORY_MIB = 192
 
@@ -187,6 +187,7 @@ def test_a_file_larger_than_memory_survives_real_pressure(borrower, lender, stra
         ("listen", "192.0.2.1:7862"),  # not an address of this guest
         ("peers/lender/address", "10.0.0.1"),
         ("peers/lender/address", "10.0.0.1:0"),
+        ("peers/lender/address", "10.0.0.1:+0123"),
         ("peers/lender/address", "10.0.0.1:65536"),
         ("peers/lender/address", "10.0.0.1:1:2"),
         ("peers/lender/address", "10.0.0.256:7862"),
@@ -236,3 +237,44 @@ def test_pages_are_shared_out_among_peers(borrower, lender):
         borrower.run(["rmdir", second])
 
     assert 0 < sum(hits(file) for file in files) < 6 * PAGES
+
+
+def test_direct_reclaim_stores_what_it_evicts(borrower):
+    """Below the min watermark no slab page is to be had, yet each new run needs a ticket chunk."""
+    direct = vmstat(borrower, "pgsteal_direct")
+
+    with change(borrower) as moved:
+        # A real-time reader leaves kswapd no CPU.
+        borrower.run(
+            f"truncate -s {2 * MEMORY_MIB}M /data/file-sparse;"
+            "chrt --fifo 1 dd if=/data/file-sparse of=/dev/null bs=64K",
+            timeout=300,
+        )
+
+    evicted = vmstat(borrower, "pgsteal_direct") - direct
+    assert evicted > 1000
+    assert moved["refused_nomem"] < evicted // 20
+
+
+def test_lending_never_swaps_the_lender(boot):
+    borrower, lender = connected(boot("pair", memory=MEMORY_MIB * MIB))
+    cleancache.switch(lender, False)
+    # Swappable memory, and cache that has been read twice: what makes kswapd choose to swap.
+    lender.run(
+        "set -e; cd /data; fallocate -l 128M swap; chmod 600 swap; mkswap swap; swapon swap;"
+        "echo 200 >/proc/sys/vm/swappiness; head -c 48M /dev/zero >/tmp/memory;"
+        "truncate -s 48M cache; cat cache cache cache >/dev/null"
+    )
+    swapped = vmstat(lender, "pswpout")
+
+    with change(lender) as moved:
+        borrower.run(
+            "set -e; for n in $(seq 40); do truncate -s 4M /data/$n; cat /data/$n >/dev/null;"
+            "fileop evict /data/$n; done",
+            timeout=300,
+        )
+
+    assert moved["lend_accepted"] > 0
+    # It was offered more than it had free.
+    assert moved["lend_evicted"] + moved["lend_refused"] > 0
+    assert vmstat(lender, "pswpout") == swapped

@@ -5,6 +5,9 @@ import random
 import struct
 
 import pytest
+
+from pagecommons.machine.job import Streams
+from pagecommons.systems import puma
 from support.cached_files import (
     PAGES,
     PUMA,
@@ -17,9 +20,6 @@ from support.cached_files import (
     state,
 )
 from support.guests import eventually
-
-from pagecommons.machine.job import Streams
-from pagecommons.systems import puma
 
 HELLO = b"PUMA" + struct.pack("<HHI", 1, 12, 0)
 PUT, GET, PAGES_MESSAGE = 1, 2, 5
@@ -107,6 +107,30 @@ def test_a_frozen_lender_is_waited_for_once_and_keeps_its_pages(borrower, lender
     # The late answers have arrived by now, and must have gone nowhere.
     first.check()
     assert hits(kept) == PAGES
+
+
+def test_a_frozen_lender_does_not_take_the_whole_put_pool(borrower, lender):
+    healthy = f"{PUMA}/peers/healthy"
+    # The borrower's own memory stands for a second lender.
+    borrower.run(f"mkdir {healthy}; echo {borrower.address}:{puma.PORT} >{healthy}/address")
+    assert eventually(lambda: borrower.read(f"{healthy}/state") == "connected\n")
+    file = File(borrower)
+
+    lender.pause()
+    try:
+        # Half of this is more than the pool holds.
+        borrower.run(
+            "set -e; for n in $(seq 24); do truncate -s 2M /data/file-x$n;"
+            "cat /data/file-x$n >/dev/null; fileop evict /data/file-x$n; done"
+        )
+        with change(borrower) as moved:
+            borrower.run(["fileop", "evict", file.path])
+    finally:
+        lender.resume()
+
+    assert moved["puts"] == PAGES
+    assert hits(file) == PAGES
+    borrower.run(["rmdir", healthy])
 
 
 def test_a_punch_that_waits_for_a_stalled_get_finishes(borrower, lender):
