@@ -118,6 +118,15 @@ def test_files_go_there_and_back(guest, tmp_path):
     assert (tmp_path / "back").read_bytes() == data
 
 
+@pytest.mark.parametrize("name", ["plain", "notes.txt"])
+@pytest.mark.parametrize("ending", ["", "/"])
+def test_push_into_a_folder_keeps_the_name(guest, tmp_path, name, ending):
+    (tmp_path / name).write_text("text")
+    folder = guest.run("mktemp -d").stdout.strip()
+    guest.push(tmp_path / name, folder + ending)
+    assert guest.read(f"{folder}/{name}") == "text"
+
+
 def test_failed_copy_loses_nothing(guest, tmp_path):
     kept = tmp_path / "kept"
     kept.write_bytes(bytes(range(256)) * 16384)

@@ -16,8 +16,8 @@ Runner = Callable[[str, Streams, Callable[[], int]], Completed]
 
 # A regular file is replaced whole, which also works while it is being executed.
 _RECEIVE = """\
-dst={dst}
-case $dst in */) dst=$dst{name} ;; *) [ -d "$dst" ] && dst=$dst/{name} ;; esac
+dst={dst} name={name}
+case $dst in */) dst=$dst$name ;; *) [ -d "$dst" ] && dst=$dst/$name ;; esac
 if [ -L "$dst" ]; then dst=$(readlink -f -- "$dst") || exit; fi
 case $dst in /dev/shm/*) ;; /dev/* | /proc/* | /sys/*) exec cat >"$dst" ;; esac
 draft=$(dirname -- "$dst")/.push.$$
