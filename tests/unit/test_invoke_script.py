@@ -38,14 +38,15 @@ def invoke(tmp_path, cache):
     for name, text in TOOLS.items():
         (write(tmp_path / "bin", {name: f"#!/bin/sh\n{text}\n"}) / name).chmod(0o755)
 
-    def run(*args, checkout="clone", **variables):
-        script = shutil.copy(project.root() / "invoke", write(tmp_path / checkout, CHECKOUT))
+    def run(*args, checkout="clone", main=None, redirect="", **variables):
+        files = CHECKOUT | ({"harness/pagecommons/__main__.py": main} if main else {})
+        script = shutil.copy(project.root() / "invoke", write(tmp_path / checkout, files))
         calls = tmp_path / "calls"
         calls.write_text("")
         path = f"{tmp_path / 'bin'}:{os.environ['PATH']}"
         ours = {"PATH": path, "CALLS": str(calls), "PAGECOMMONS_CACHE": str(cache)}
         result = subprocess.run(
-            [script, *args],
+            ["sh", "-c", f'exec "$@" {redirect}', "sh", script, *args],
             cwd=tmp_path,
             env={**os.environ, **ours, "PIP_NO_INDEX": "1", **variables},
             stdin=subprocess.DEVNULL,
@@ -107,3 +108,10 @@ def test_an_awkward_cache_is_refused_before_any_work(invoke, tmp_path):
     assert (result.returncode, result.apt) == (1, [])
     assert "Kbuild cannot work" in result.stderr
     assert not Path(tmp_path, "my cache").exists()
+
+
+@pytest.mark.parametrize("redirect", ["<&-", ">&-", "2>&-", "<&- >&- 2>&-"])
+def test_no_file_takes_the_place_of_a_closed_stream(invoke, tmp_path, redirect):
+    main = "with open('opened', 'w') as file: print(file.fileno(), file=file)"
+    assert invoke("build", main=main, redirect=redirect).returncode == 0
+    assert int((tmp_path / "opened").read_text()) > 2
