@@ -110,3 +110,16 @@ def test_any_text_is_read_or_refused(pieces):
 def test_a_series_file_may_have_comments_and_blank_lines(names, noise):
     text = "".join(f"{name}{noise}\n" for name in names)
     assert [name for _, name in series.parse(text)] == names
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "#CONFIG_A is not set",
+        "# CONFIG_A\tis  not set",
+        "#\u00a0CONFIG_A\u00a0is\u00a0not\u00a0set",
+        "# CONFIG_A is not set  # why",
+    ],
+)
+def test_an_option_is_unset_however_that_is_spaced(line):
+    assert kconfig.render(kconfig.parse(line, "mine")) == "# CONFIG_A is not set\n"

@@ -9,7 +9,8 @@ from pagecommons.base import textfile
 from pagecommons.base.errors import InputError, suggest
 
 _SET = re.compile(r'CONFIG_(\w+)\s*=\s*("(?:[^"\\]|\\.)*"|[^\s"#]+)\s*(?:#.*)?', re.ASCII)
-_UNSET = re.compile(r"#\s*CONFIG_(\w+) is not set", re.ASCII)
+# Any spacing will do, since a near miss would pass for a comment.
+_UNSET = re.compile(r"#\s*CONFIG_([A-Za-z0-9_]+)\s+is\s+not\s+set\s*(?:#.*)?")
 # An entry runs to the next line that starts in the first column, comments aside.
 _ENTRY = re.compile(r"^[ \t]*(?:menu)?config[ \t]+(\w+).*\n((?:(?:[ \t#].*)?\n)*)", re.MULTILINE)
 _NAME = re.compile(r"^[ \t]*(?:menu)?config[ \t]+(\w+)", re.MULTILINE)
