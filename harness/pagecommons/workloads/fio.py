@@ -44,8 +44,6 @@ class Reads:
 
 def execute(stage: Stage, step: str, options: Sequence[str], timeout: float) -> str:
     """Run fio and return its output.  Options before the first `job` apply to every job."""
-    # Debian's fio links a Ceph library that maps, but never touches, more than a small guest's RAM.
-    stage.guest.write("/proc/sys/vm/overcommit_memory", "1")
     return stage.run(step, ["fio", *_COMMON, *options], timeout)
 
 
