@@ -1,6 +1,8 @@
 """What all tasks share, and the tasks that look after the host."""
 
+import platform
 import re
+import shutil
 import signal
 import subprocess
 import sys
@@ -19,6 +21,8 @@ from pagecommons.tasks import common
 from pagecommons.tasks import test as test_task
 from pagecommons.tasks.program import Executor, Program
 from support import tiny_kernel
+
+VM_IMAGES = project.root() / "vm-images"
 
 
 @pytest.fixture
@@ -48,6 +52,8 @@ def run(tiny, capsys):
         ("build test --kernel debog", "Did you mean 'debug'?"),
         ("build test --repeat many", "needs a number"),
         ("build test --repeat 0", "at least 1"),
+        ("build --kernel", "option 'kernel' needs a value"),
+        ("build --update --config nowhere", "nowhere: No such file"),
         ("build --source nowhere", "no such file or folder"),
         ("build --config nowhere", "nowhere: No such file"),
         ("patches.export", "no edit tree"),
@@ -130,6 +136,21 @@ def test_doctor_names_what_is_missing_and_goes_on(run, tiny, monkeypatch, debian
     assert status == 1
     assert f"PROBLEM  packages: {advice}\n" in output
     assert "series: 2 patches" in output
+
+
+@pytest.mark.parametrize("line", ["doctor", "build", "boot --topology single --memory 96M"])
+def test_a_host_that_cannot_make_the_image_is_told_before_a_kernel_is_built(
+    run, tiny, monkeypatch, line
+):
+    no_tools = shutil.ignore_patterns("*.c")
+    shutil.copytree(VM_IMAGES, tiny.root / "vm-images", ignore=no_tools, dirs_exist_ok=True)
+    (tiny.root / "host-packages.txt").write_text("git git\n")
+    monkeypatch.setattr(platform, "freedesktop_os_release", lambda: {"ID": "other"})
+    monkeypatch.setattr(standing, "check_room", lambda specs: None)
+    status, output = run(line)
+    assert status == 1
+    assert "can only be built on a Debian release" in output
+    assert not list(tiny.cache.glob("kernel*/*"))
 
 
 def test_a_linter_or_a_test_that_fails_fails_the_task(run, tiny, monkeypatch):

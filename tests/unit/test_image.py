@@ -35,6 +35,7 @@ def test_only_debians_own_repositories_are_used():
     targets = [
         "Vendor\tstable\tmain\thttp://vendor.example/",
         "Vendor\ttrixie\tmain\thttp://vendor.example/",
+        "Debian\ttrixie\tmain\tcdrom://[Debian GNU/Linux 13 DVD]/",
         "Debian\ttrixie\tcontrib\thttp://a.example/",
         "Debian\ttrixie\tmain\thttp://a.example/",
         "Debian\ttrixie\tmain\thttp://b.example/",

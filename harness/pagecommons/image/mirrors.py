@@ -31,7 +31,8 @@ def select_sources(targets: str, codename: str) -> list[str]:
     found: dict[str, str] = {}
     for line in targets.splitlines():
         match line.split("\t"):
-            case ["Debian", name, "main", uri] if name in wanted:
+            # An installation disc holds few packages, and is seldom still there.
+            case ["Debian", name, "main", uri] if name in wanted and not uri.startswith("cdrom:"):
                 found.setdefault(name, f"deb [signed-by={_KEYRING}] {uri} {name} main")
     if codename not in found:
         raise PagecommonsError(

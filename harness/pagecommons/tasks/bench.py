@@ -55,9 +55,9 @@ def bench(
     from pagecommons.results import store
 
     chosen = _choose(experiment, scale, variant, case, repeat)
+    image = build_image()
     built = kernel_for(c, kernel)
     runner.check_kernel(chosen, built.flavour)
-    image = build_image()
     chained = c.config.get("accelerator") if accel in (None, "auto") else None
     testbed = Testbed(built, image, chained or choose_accelerator(accel or "auto", built))
     if out is None:

@@ -1,14 +1,22 @@
 """The `build` task."""
 
 from pathlib import Path
+from typing import Any
 
 from invoke.context import Context
 from invoke.tasks import task
 
 from pagecommons.base import ui
-from pagecommons.kernel import build_kernel, edit, kbuild
+from pagecommons.kernel import build_kernel, edit, kbuild, kconfig
 from pagecommons.kernel import source as sources
-from pagecommons.tasks.common import command_line, later_option, path_option
+from pagecommons.tasks.common import command_line, later_option, path_option, precheck
+
+
+@precheck("build")
+def _check(source: str | None = None, config: list[str] | None = None, **_: Any) -> None:
+    kbuild.check_cache_path()
+    path_option("--source", source)
+    kconfig.load(map(Path, config or ()))
 
 
 @task(
@@ -31,7 +39,8 @@ def build(
     """Build the kernel, its modules and the guests' root image."""
     from pagecommons.image import build_image
 
-    kbuild.check_cache_path()
+    # First, because it may fail for want of a mirror, and a kernel takes far longer.
+    image = build_image(update=update)
     if update and source is None:
         sources.update()
         if tree := edit.current():
@@ -41,7 +50,6 @@ def build(
         path_option("--source", source),
         [Path(name) for name in config or ()],
     )
-    image = build_image(update=update)
     ui.say(
         f"Ready: {built.flavour} kernel {built.release} ({built.kernel_hash}), image {image.hash}"
     )

@@ -22,6 +22,7 @@ def doctor(c: Context) -> None:
     checks: dict[str, Callable[[], str]] = {
         "host": _host,
         "packages": _packages,
+        "mirrors": _mirrors,
         "compiler": lambda: kbuild.toolchain().partition("\n")[0],
         "QEMU": _qemu,
         "KVM": _kvm,
@@ -58,6 +59,14 @@ def _packages() -> str:
         raise PagecommonsError(f"as root, run: apt-get install {names}")
     wanted = ", ".join(f"{package.probe} (Debian's {package.name})" for package in missing)
     raise PagecommonsError(f"install {wanted}")
+
+
+def _mirrors() -> str:
+    from pagecommons.image import mirrors
+
+    suite = mirrors.suite()
+    mirrors.sources(suite)
+    return f"apt knows where to get Debian {suite}, for the guests"
 
 
 def _qemu() -> str:

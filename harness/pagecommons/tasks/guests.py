@@ -77,8 +77,8 @@ def boot(
 
     specs = _specs(topology, memory, cpus, append, accel)
     inherited = None if command_line.kernel else later_option("kernel")
-    built = kernel_for(c, kernel or inherited)
     image = build_image()
+    built = kernel_for(c, kernel or inherited)
     accelerator = c.config["accelerator"] = machine.choose_accelerator(accel, built)
     title = f"Booting {' and '.join(spec.name for spec in specs)}"
     if followed_by(c, "bench"):

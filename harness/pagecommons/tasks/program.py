@@ -1,5 +1,6 @@
 """Runs a command line: checks first, one message for a failure, and an orderly end."""
 
+import re
 import signal
 import sys
 from collections.abc import Iterator
@@ -89,6 +90,8 @@ class Program(program.Program):
             raise ParseError(f"error: {self._explain(error)}") from None
 
     def _explain(self, error: ParseError) -> str:
+        if flag := re.match(r"Flag <Argument: (\w+).* needed value", str(error)):
+            return f"option {flag[1]!r} needs a value"
         word = str(error).removeprefix("No idea what '").removesuffix("' is!")
         if word == str(error):
             return word

@@ -96,11 +96,11 @@ def _build(flavour: str) -> None:
     from pagecommons.image import build_image
     from pagecommons.kernel import build_kernel
 
+    build_image()
     built = build_kernel(flavour)
     chosen = command_line.kernel
     if chosen and chosen.flavour == flavour and chosen.kernel_hash != built.kernel_hash:
         raise InputError("the tests cannot use a kernel that was built with --source or --config")
-    build_image()
 
 
 def _pytest(arguments: list[str], flavour: str) -> int:
