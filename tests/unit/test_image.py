@@ -77,6 +77,20 @@ def test_packages_are_fixed_until_updated(source):
     assert build_image() == updated
 
 
+@pytest.mark.parametrize(("suite", "needed"), [("bookworm", False), ("trixie", True)])
+def test_sshd_does_not_pull_in_systemd(source, monkeypatch, suite, needed):
+    asked = []
+
+    def make(suite, packages, recipe, folder):
+        asked.extend(packages)
+
+    monkeypatch.setattr(mirrors, "suite", lambda: suite)
+    monkeypatch.setattr(rootfs, "_make", make)
+    rootfs.build(update=False)
+    assert "openssh-server" in asked
+    assert ("systemd-standalone-sysusers" in asked) == needed
+
+
 def test_failed_update_keeps_the_old_packages(source, monkeypatch):
     def offline(*_):
         raise PagecommonsError("offline")

@@ -13,6 +13,8 @@ from pagecommons.image import mirrors
 
 _PACKAGE = re.compile(r"[a-z0-9][a-z0-9+.-]+")
 _UNWANTED = ("/usr/share/doc/*", "/usr/share/info/*", "/usr/share/locale/*", "/usr/share/man/*")
+# From Debian 13 on, sshd needs this or all of systemd, which cannot be installed under fakechroot.
+_SYSUSERS = "systemd-standalone-sysusers"
 
 
 def read_packages(path: Path) -> list[str]:
@@ -30,6 +32,8 @@ def build(update: bool) -> Path:
     """Return a cache entry with root.img, and its packages' versions in packages.txt."""
     suite = mirrors.suite()
     packages = read_packages(project.root() / "vm-images/packages.txt")
+    if suite != "bookworm":
+        packages.append(_SYSUSERS)
     recipe = project.root() / "vm-images/make-root"
     # The mirrors' contents are no part of the key.  This stamp stands for them.
     pin = cache.directory() / "guest-packages.lock"
