@@ -156,6 +156,15 @@ def test_wrong_host_key_is_refused(guest):
         known.write_text(right)
 
 
+def test_abandoned_connections_lock_no_one_out(guest):
+    """As many interrupted commands leave them."""
+    for _ in range(25):
+        with socket.create_connection(("127.0.0.1", monitor.ssh_port(guest.folder)), 60) as client:
+            assert client.recv(100).startswith(b"SSH-")
+    guest.disconnect()
+    assert guest.run("echo in").stdout == "in\n"
+
+
 def test_pause_and_resume(pair):
     pair["lender"].pause()
     assert monitor.execute(pair["lender"].folder, "query-status")["status"] == "paused"
