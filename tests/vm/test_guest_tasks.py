@@ -160,6 +160,8 @@ def test_nothing_survives_an_interrupted_boot(user, number):
 
 def test_guests_before_bench_serve_the_tasks_between_and_then_end(user):
     between = ["exec", "--cmd", "echo $HOSTNAME"]
-    out, _ = user.run(*user.boot, "--topology", "single", *between, "bench", "--list", "status")
+    boot = [*user.boot, "--topology", "single", "--memory", "256M"]
+    out, err = user.run(*boot, *between, "bench", "--list", "status")
+    assert b"`bench` boots its own guests" in err
     assert out.startswith(b"guest\n")
     assert out.endswith(b"No guests are running.\n")

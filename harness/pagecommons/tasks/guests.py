@@ -82,6 +82,8 @@ def boot(
     accelerator = c.config["accelerator"] = machine.choose_accelerator(accel, built)
     title = f"Booting {' and '.join(spec.name for spec in specs)}"
     if followed_by(c, "bench"):
+        if memory or cpus != 1 or append:
+            ui.warn("`bench` boots its own guests, without this --memory, --cpus or --append")
         _chain.close()
         command_line.cleanup.push(_chain)
         if standing.running_here():
