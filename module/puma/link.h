@@ -19,7 +19,7 @@ struct puma_message {
 	u32 slots[PUMA_MAX_BATCH];
 };
 
-/* One thread reads from a link.  Any may send. */
+/* One thread reads from a link.  Any may send, unless a flush is due. */
 struct puma_link {
 	struct socket *sock;
 

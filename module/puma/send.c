@@ -82,6 +82,13 @@ bool puma_session_begin_gets(struct puma_session *session)
 	/* Whoever is sending looks for more work afterwards. */
 	if (list_empty(&session->gets) || session->sender != PUMA_SENDER_NONE)
 		return false;
+
+	/* Other readers would wait for as long as this one is kept off the CPU. */
+	if (task_nice(current) > 0 || current->policy == SCHED_IDLE) {
+		wake_up(&session->wait);
+		return false;
+	}
+
 	session->sender = PUMA_SENDER_READER;
 	compose_gets(session, &session->out);
 	return true;
