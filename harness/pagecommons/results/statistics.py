@@ -2,11 +2,11 @@
 
 import math
 import statistics
-from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import pandas
 from scipy.special import stdtrit
 
 from pagecommons.results.store import Sample
@@ -43,10 +43,9 @@ def estimate(values: Sequence[float]) -> Estimate:
 
 def summarise(samples: Iterable[Sample]) -> dict[Key, Estimate]:
     """Summarise every figure of a run."""
-    values = defaultdict(list)
-    for sample in samples:
-        values[Key(sample.case, sample.vm, sample.metric, sample.variant)].append(sample.value)
-    return {key: estimate(repeats) for key, repeats in values.items()}
+    frame = pandas.DataFrame(samples, columns=Sample._fields)
+    figures = frame.groupby(list(Key._fields), sort=False)["value"]
+    return {Key(*map(str, key)): estimate(repeats.tolist()) for key, repeats in figures}
 
 
 def ratio(found: Estimate, reference: Estimate | None) -> float | None:

@@ -4,23 +4,28 @@ import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
+import jinja2
+
 from pagecommons.results.statistics import CONFIDENCE, Estimate, Key, ratio, summarise
 from pagecommons.results.store import Sample
 
 Record = Mapping[str, Any]
 
-_ACCELERATORS = {"kvm": "kvm", "tcg": "tcg (emulated: compare ratios and counters, not times)"}
-
 
 def render(record: Record, samples: Iterable[Sample]) -> str:
     """Return the conditions of a run, its figures case by case, and its targets."""
     estimates = summarise(samples)
-    blocks = [_conditions(record)]
-    for case in dict.fromkeys(key.case for key in estimates):
-        blocks.append(_figures(record, case, estimates))
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__, "."),
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+    )
+    environment.filters["number"] = number
+    cases = dict.fromkeys(key.case for key in estimates)
+    tables = [_figures(record, case, estimates) for case in cases]
     if record["targets"]:
-        blocks.append(_targets(record))
-    return "\n\n".join("\n".join(block) for block in blocks) + "\n"
+        tables.append(_targets(record))
+    return environment.get_template("summary.txt.j2").render(run=record, tables=tables)
 
 
 def number(value: float) -> str:
@@ -43,29 +48,6 @@ def describe_target(target: Record) -> str:
     return f"{case}{target['variant']}: {target['metric']} {' and '.join(bounds)}"
 
 
-def _conditions(record: Record) -> list[str]:
-    experiment, kernel = record["experiment"], record["kernel"]
-    rows = [
-        ["Scale", f"{experiment['scale']}; the run is {record['status']}"],
-        ["Kernel", f"{kernel['release']} ({kernel['flavour']})"],
-        ["Accelerator", f"{_ACCELERATORS[record['accelerator']]}, QEMU {record['qemu']}"],
-        *(["Disk model", _disk(disk)] for disk in record["disks"]),
-    ]
-    if experiment["paper"]:
-        rows.append(["Paper", experiment["paper"]])
-    rows += (["Warning", warning] for warning in record["warnings"])
-    title = ": ".join(filter(None, (experiment["name"], experiment["description"])))
-    return [title, "", *_columns(rows, "<<")]
-
-
-def _disk(disk: Record) -> str:
-    return (
-        f"{disk['model']}{', O_DIRECT' if disk['direct'] else ''}: "
-        f"{number(disk['random_read_ms'])} ms a random read, "
-        f"{number(disk['sequential_mib_per_s'])} MiB/s sequential, measured in a guest"
-    )
-
-
 def _figures(record: Record, case: str, estimates: Mapping[Key, Estimate]) -> list[str]:
     experiment = record["experiment"]
     baseline = experiment["baseline"]
@@ -81,7 +63,7 @@ def _figures(record: Record, case: str, estimates: Mapping[Key, Estimate]) -> li
                     cells = [number(found.mean), margin, str(found.count)]
                     rows.append([label, variant, *cells, _times(ratio(found, reference))])
                     label = ""
-    return [f"Case {case}, on {' and '.join(vms)}", *_columns(rows, "<<>>>>", ruled=True)]
+    return [f"Case {case}, on {' and '.join(vms)}", *_columns(rows, "<<>>>>")]
 
 
 def _targets(record: Record) -> list[str]:
@@ -91,7 +73,7 @@ def _targets(record: Record) -> list[str]:
         absolute = target["relative_to"] is None and value is not None
         shown = number(value) if absolute else _times(value)
         rows.append([describe_target(target), shown, target["verdict"], target["paper"]])
-    lines = list(_columns(rows, "<><<", ruled=True))
+    lines = list(_columns(rows, "<><<"))
     experiment = record["experiment"]
     if experiment["scale"] != experiment["target_scale"]:
         lines.append(f"Targets are set for scale {experiment['target_scale']}; here none binds.")
@@ -102,10 +84,8 @@ def _times(value: float | None) -> str:
     return "-" if value is None else f"{number(value)}x"
 
 
-def _columns(rows: Sequence[Sequence[str]], aligns: str, ruled: bool = False) -> Iterator[str]:
+def _columns(rows: Sequence[Sequence[str]], aligns: str) -> Iterator[str]:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    if ruled:
-        rows = [rows[0], ["-" * width for width in widths], *rows[1:]]
-    for row in rows:
+    for row in (rows[0], ["-" * width for width in widths], *rows[1:]):
         cells = zip(row, aligns, widths, strict=True)
         yield "  ".join(f"{cell:{align}{width}}" for cell, align, width in cells).rstrip()
