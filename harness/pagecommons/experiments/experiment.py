@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any, Self
 
+from pagecommons.base import project
 from pagecommons.base.errors import InputError, choose
 from pagecommons.base.metric import Metric
 from pagecommons.base.units import MIB
@@ -153,7 +154,7 @@ class Experiment:
         return {
             "experiment": {
                 "name": self.name,
-                "path": str(self.path),
+                "path": str(self.path).removeprefix(f"{project.root()}/"),
                 "text": self.text,
                 "description": self.description,
                 "paper": self.paper,
