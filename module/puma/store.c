@@ -58,6 +58,7 @@ static void report_lost(struct puma_store *store, u32 slot)
 static void uncount_page(struct puma_store *store)
 {
 	puma_count(PUMA_LENT_PAGES, -1);
+	reclaim_count_lent(-1);
 	/* The store may be freed as soon as this reaches zero. */
 	if (atomic_long_dec_and_test(&store->nr_pages))
 		wake_up_var(stores);
@@ -150,6 +151,7 @@ static bool add_page(struct puma_store *store, u32 slot, const void *data)
 		/* It cannot be removed, and uncounted, while it is locked. */
 		atomic_long_inc(&store->nr_pages);
 		puma_count(PUMA_LENT_PAGES, 1);
+		reclaim_count_lent(1);
 		folio_unlock(folio);
 	}
 	folio_put(folio);

@@ -6,6 +6,7 @@ from pagecommons.base.units import MIB
 from pagecommons.systems import cleancache, puma
 from support.cached_files import (
     CLEANCACHE,
+    PAGE,
     PAGES,
     PUMA,
     File,
@@ -244,10 +245,11 @@ def test_direct_reclaim_stores_what_it_evicts(borrower):
     direct = vmstat(borrower, "pgsteal_direct")
 
     with change(borrower) as moved:
-        # A real-time reader leaves kswapd no CPU.
+        # A sparse file keeps the reader running, and so keeps this kswapd from the CPU.
         borrower.run(
-            f"truncate -s {2 * MEMORY_MIB}M /data/file-sparse;"
-            "chrt --fifo 1 dd if=/data/file-sparse of=/dev/null bs=64K",
+            f"set -e; truncate -s {2 * MEMORY_MIB}M /data/file-sparse; kswapd=$(pgrep kswapd);"
+            "chrt --idle -p 0 $kswapd; dd if=/data/file-sparse of=/dev/null bs=64K;"
+            "chrt --other -p 0 $kswapd",
             timeout=300,
         )
 
@@ -262,14 +264,15 @@ def test_lending_never_swaps_the_lender(boot):
     # Swappable memory, and cache that has been read twice: what makes kswapd choose to swap.
     lender.run(
         "set -e; cd /data; fallocate -l 128M swap; chmod 600 swap; mkswap swap; swapon swap;"
-        "echo 200 >/proc/sys/vm/swappiness; head -c 48M /dev/zero >/tmp/memory;"
-        "truncate -s 48M cache; cat cache cache cache >/dev/null"
+        "mount -o remount,size=100% /tmp; echo 200 >/proc/sys/vm/swappiness;"
+        "head -c 24M /dev/zero >/tmp/memory;"
+        "truncate -s 24M cache; cat cache cache cache >/dev/null"
     )
     swapped = vmstat(lender, "pswpout")
 
     with change(lender) as moved:
         borrower.run(
-            "set -e; for n in $(seq 40); do truncate -s 4M /data/$n; cat /data/$n >/dev/null;"
+            "set -e; for n in $(seq 48); do truncate -s 4M /data/$n; cat /data/$n >/dev/null;"
             "fileop evict /data/$n; done",
             timeout=300,
         )
@@ -277,4 +280,10 @@ def test_lending_never_swaps_the_lender(boot):
     assert moved["lend_accepted"] > 0
     # It was offered more than it had free.
     assert moved["lend_evicted"] + moved["lend_refused"] > 0
+    assert vmstat(lender, "pswpout") == swapped
+
+    # Nor when it wants the memory for itself.
+    held = lent(lender)
+    lender.run(f"head -c {held * PAGE // 2} /dev/zero >/tmp/more")
+    assert lent(lender) < held
     assert vmstat(lender, "pswpout") == swapped
