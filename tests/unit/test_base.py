@@ -7,6 +7,7 @@ import signal
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -177,3 +178,11 @@ def test_progress_without_a_terminal_is_plain_lines_on_stderr(capsys, monkeypatc
     assert out == ""
     assert ", 7 files\n" in err
     assert not {"\r", "\x1b"} & set(err)
+
+
+def test_writers_of_one_file_do_not_collide(tmp_path):
+    texts = [f"text {number}" for number in range(400)]
+    with ThreadPoolExecutor(8) as pool:
+        list(pool.map(lambda text: textfile.replace(tmp_path / "file", text), texts))
+    assert [path.name for path in tmp_path.iterdir()] == ["file"]
+    assert (tmp_path / "file").read_text() in texts

@@ -1,7 +1,7 @@
 """Reads the files that users write, whichever editor saved them."""
 
 import codecs
-import os
+import secrets
 from pathlib import Path
 
 from pagecommons.base.errors import InputError
@@ -30,7 +30,8 @@ def read(path: Path) -> str:
 
 def replace(path: Path, data: str | bytes) -> None:
     """Write a file so that an interruption leaves the old contents or the new."""
-    partial = path.with_name(f".{path.name}.{os.getpid()}")
+    # A process id would not do: threads share one, and so may containers that share the cache.
+    partial = path.with_name(f".{path.name}.{secrets.token_hex(8)}")
     try:
         partial.write_bytes(data.encode() if isinstance(data, str) else data)
         partial.replace(path)

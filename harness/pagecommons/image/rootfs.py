@@ -41,9 +41,7 @@ def build(update: bool) -> Path:
     name = cache.key(suite, *packages, recipe, stamp)
     entry = cache.entry("rootfs", name, partial(_make, suite, packages, recipe))
     if update:
-        draft = pin.with_suffix(f".{os.getpid()}")
-        draft.write_text(stamp)
-        draft.replace(pin)
+        textfile.replace(pin, stamp)
     return entry
 
 
