@@ -23,10 +23,10 @@ _serials = itertools.count()
 class File:
     """Seeded random data, written through the page cache."""
 
-    def __init__(self, guest, size=PAGES * PAGE, folder="/data", path=None):
+    def __init__(self, guest, size=PAGES * PAGE, folder="/data"):
         serial = next(_serials)
         self.guest = guest
-        self.path = path or f"{folder}/file-{serial}"
+        self.path = f"{folder}/file-{serial}"
         self.model = bytearray()
         self._random = random.Random(serial)
         self.write(0, size)
@@ -82,6 +82,15 @@ def hits(file, mode="buffered"):
     before = int(file.guest.read(f"{CLEANCACHE}/hits"))
     file.check(mode)
     return int(file.guest.read(f"{CLEANCACHE}/hits")) - before
+
+
+def served(guest, folder="/data"):
+    """Return an evicted file that has come back from the cache once: a test's control."""
+    file = File(guest, folder=folder)
+    file.evict()
+    assert hits(file) == PAGES
+    file.evict()
+    return file
 
 
 def state(borrower):

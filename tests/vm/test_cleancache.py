@@ -18,6 +18,7 @@ from support.cached_files import (
     connected,
     counters,
     hits,
+    served,
     start_afresh,
 )
 
@@ -149,8 +150,7 @@ def test_a_new_file_inherits_nothing_with_an_inode_number(guest, mounted):
 
 
 def test_unmounting_erases_the_tickets(guest, mounted):
-    file = File(guest, folder=mounted())
-    file.evict()
+    file = served(guest, mounted())
 
     with change(guest) as moved:
         guest.run("umount /mnt && mount -o loop /tmp/fs /mnt")
@@ -178,8 +178,7 @@ def test_tickets_keep_an_inode_that_has_no_pages(guest):
     ids=["drop_caches", "dontneed", "switch"],
 )
 def test_a_file_can_be_made_cold(guest, command):
-    file = File(guest)
-    file.evict()
+    file = served(guest)
     assert counters(guest)["tickets"] == PAGES
 
     guest.run(command.format(path=file.path))
@@ -189,6 +188,7 @@ def test_a_file_can_be_made_cold(guest, command):
 
 
 def test_nothing_is_stored_while_switched_off(guest):
+    served(guest)
     cleancache.switch(guest, False)
     file = File(guest)
 
@@ -214,7 +214,7 @@ def test_journalled_data_is_not_stored(guest, mounted):
 
 
 def test_a_file_used_for_swap_loses_its_tickets(guest):
-    file = File(guest)
+    file = served(guest)
     guest.run(f"chmod 600 {file.path}; mkswap {file.path}")
     file.evict()
     assert counters(guest)["tickets"] == PAGES
@@ -246,8 +246,7 @@ def test_reclaim_in_a_cgroup_stores_pages_under_either_lru(guest):
 
 
 def test_memory_pressure_discards_tickets_over_the_budget_alone(guest):
-    file = File(guest)
-    file.evict()
+    file = served(guest)
     guest.run(SHRINK)
     assert counters(guest)["tickets"] == PAGES
 
@@ -280,6 +279,7 @@ def test_a_failed_fallocate_keeps_the_file_out(guest, mounted):
 
 
 def test_sibling_cgroups_share_their_parents_budget(guest):
+    served(guest)
     parent = "/sys/fs/cgroup/parent"
     limit = 8 * KIB * KIB
     # A sparse file, read a page in 16, costs a ticket chunk for each page.

@@ -14,6 +14,7 @@ from support.cached_files import (
     connected,
     counters,
     hits,
+    served,
     start_afresh,
     state,
 )
@@ -61,13 +62,14 @@ def test_pages_travel_in_batches(borrower, lender):
     with change(borrower) as moved:
         stored(borrower, lender).check()
 
+    assert moved["hits"] == PAGES
     assert moved["put_pages"] == moved["get_pages"] == PAGES
     assert moved["put_messages"] <= PAGES // 8
     assert moved["get_messages"] <= PAGES // 8
 
 
 def test_a_miss_sends_nothing(borrower):
-    file = File(borrower)
+    file = served(borrower)
     borrower.run(f"sync; dd if={file.path} iflag=nocache count=0")
 
     with change(borrower) as moved:
@@ -123,7 +125,7 @@ def test_lent_pages_stay_inactive_however_often_they_are_read(borrower, lender):
 
 
 def test_the_lender_takes_its_memory_back_and_says_so(borrower, lender):
-    file = stored(borrower, lender)
+    file = served(borrower)
     # Or it would borrow in turn, and push more pages out of the borrower.
     cleancache.switch(lender, False)
 
@@ -242,6 +244,7 @@ def test_pages_are_shared_out_among_peers(borrower, lender):
 
 def test_direct_reclaim_stores_what_it_evicts(borrower):
     """Below the min watermark no slab page is to be had, yet each new run needs a ticket chunk."""
+    served(borrower)
     direct = vmstat(borrower, "pgsteal_direct")
 
     with change(borrower) as moved:
@@ -260,6 +263,7 @@ def test_direct_reclaim_stores_what_it_evicts(borrower):
 
 def test_lending_never_swaps_the_lender(boot):
     borrower, lender = connected(boot("pair", memory=MEMORY_MIB * MIB))
+    served(borrower)
     cleancache.switch(lender, False)
     # Swappable memory, and cache that has been read twice: what makes kswapd choose to swap.
     lender.run(

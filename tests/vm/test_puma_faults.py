@@ -16,6 +16,7 @@ from support.cached_files import (
     connected,
     counters,
     hits,
+    served,
     start_afresh,
     state,
 )
@@ -134,8 +135,7 @@ def test_a_frozen_lender_does_not_take_the_whole_put_pool(borrower, lender):
 
 
 def test_a_punch_that_waits_for_a_stalled_get_finishes(borrower, lender):
-    file = File(borrower)
-    file.evict()
+    file = served(borrower)
     borrower.write(f"{PUMA}/get_timeout_ms", "3000")
     sent = counters(borrower)["get_messages"]
 
@@ -187,6 +187,7 @@ def test_the_borrower_unloads_and_switches_under_load(borrower, lender):
 
 
 def test_a_lender_under_the_multigenerational_lru_refuses(borrower, lender):
+    served(borrower)
     lender.write("/sys/kernel/mm/lru_gen/enabled", "y")
     try:
         refused = puma.counters(lender)["lend_refused"]
