@@ -8,6 +8,7 @@ ends its guests itself, with `machine.start`.
 import os
 from collections.abc import Callable, Generator, Iterator
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -37,13 +38,18 @@ def kernel(cache_in_use: None) -> Kernel:
 
 
 @pytest.fixture(scope="session")
+def debug_kernel(cache_in_use: None) -> Kernel:
+    return build_kernel("debug")
+
+
+@pytest.fixture(scope="session")
 def image(cache_in_use: None) -> Image:
     return build_image()
 
 
 @pytest.fixture(scope="session")
 def accelerator(kernel: Kernel) -> str:
-    return machine.choose_accelerator(os.environ.get("PAGECOMMONS_TEST_ACCEL") or "auto", kernel)
+    return _accelerator(kernel)
 
 
 @pytest.fixture(scope="module")
@@ -55,23 +61,42 @@ def boot(
     It takes GuestSpecs, or a topology and GuestSpec's other fields:
     `boot()`, `boot("pair", memory=128 * MIB)`, `boot(GuestSpec("a"), GuestSpec("b", cpus=2))`.
     """
+    return partial(_start, kernel, image, accelerator, tmp_path_factory)
 
-    def start(*guests: str | GuestSpec, **options: Any) -> Cluster:
-        specs = []
-        for guest in guests or ("single",):
-            if isinstance(guest, GuestSpec):
-                specs.append(guest)
-            else:
-                specs += [GuestSpec(name, **options) for name in TOPOLOGIES[guest]]
-        stack = ExitStack()
-        _callers[-1].addfinalizer(stack.close)
-        logs = tmp_path_factory.mktemp("consoles")
-        cluster = stack.enter_context(machine.start(specs, kernel, image, accelerator, logs))
-        _clusters[logs] = cluster
-        stack.callback(_clusters.pop, logs)
-        return cluster
 
-    return start
+@pytest.fixture(scope="session")
+def boot_debug(
+    debug_kernel: Kernel, image: Image, tmp_path_factory: pytest.TempPathFactory
+) -> Callable[..., Cluster]:
+    """Like `boot`, but always on the debug kernel."""
+    return partial(_start, debug_kernel, image, _accelerator(debug_kernel), tmp_path_factory)
+
+
+def _accelerator(kernel: Kernel) -> str:
+    return machine.choose_accelerator(os.environ.get("PAGECOMMONS_TEST_ACCEL") or "auto", kernel)
+
+
+def _start(
+    kernel: Kernel,
+    image: Image,
+    accelerator: str,
+    tmp_path_factory: pytest.TempPathFactory,
+    *guests: str | GuestSpec,
+    **options: Any,
+) -> Cluster:
+    specs = []
+    for guest in guests or ("single",):
+        if isinstance(guest, GuestSpec):
+            specs.append(guest)
+        else:
+            specs += [GuestSpec(name, **options) for name in TOPOLOGIES[guest]]
+    stack = ExitStack()
+    _callers[-1].addfinalizer(stack.close)
+    logs = tmp_path_factory.mktemp("consoles")
+    cluster = stack.enter_context(machine.start(specs, kernel, image, accelerator, logs))
+    _clusters[logs] = cluster
+    stack.callback(_clusters.pop, logs)
+    return cluster
 
 
 @pytest.hookimpl(wrapper=True)
