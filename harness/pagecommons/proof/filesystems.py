@@ -29,7 +29,8 @@ NAMES = tuple(_MKFS)
 _ALLOW_EXCHANGE = (
     f"features=$(xfs_db -c 'sb 0' -c 'print features_incompat' {DEVICE}) && "
     "{ [ $((${features#*= } & 64)) != 0 ] || "
-    f"xfs_db -x -c 'sb 0' -c \"write -d features_incompat $((${{features#*= }} | 64))\" {DEVICE}; }}"
+    """xfs_db -x -c 'sb 0' -c "write -d features_incompat $((${features#*= } | 64))" """
+    f"{DEVICE}; }}"
 )
 
 
