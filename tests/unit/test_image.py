@@ -120,6 +120,16 @@ def test_compile_error_is_quoted_and_spoils_nothing(source):
     assert subprocess.run([build_image().tools / "bin/hello"], check=False).returncode == 7
 
 
+def test_folder_of_c_files_is_one_program(source):
+    folder = source / "tools/hello"
+    folder.mkdir()
+    (folder / "main.c").write_text("int answer(void);\nint main(void) { return answer(); }\n")
+    (folder / "answer.c").write_text('#include "answer.h"\nint answer(void) { return ANSWER; }\n')
+    for answer in (7, 8):
+        (folder / "answer.h").write_text(f"#define ANSWER {answer}\n")
+        assert subprocess.run([build_image().tools / "bin/hello"], check=False).returncode == answer
+
+
 def test_edited_module_reaches_the_disk(source, tmp_path):
     module = tmp_path / "modules/lib/modules/6.12/a.ko"
     module.parent.mkdir(parents=True)

@@ -12,8 +12,8 @@ _CFLAGS = ("-O2", "-Wall", "-static", "-s", "-pthread")
 
 def build(source: Path) -> Path:
     """Return a cache entry laid out as the guests' /usr/local, and named by its sources' hash."""
-    code = sorted(source.glob("tools/*.[ch]"))
-    named = [part for file in code for part in (file.name, cache.key(file))]
+    code = sorted([*source.glob("tools/*.[ch]"), *source.glob("tools/*/*.[ch]")])
+    named = [part for file in code for part in (str(file.relative_to(source)), cache.key(file))]
     name = cache.key(*_CFLAGS, source / "init", source / "etc", *named)
     return cache.entry("tools", name, partial(_make, source))
 
@@ -24,7 +24,15 @@ def _make(source: Path, folder: Path) -> None:
     shutil.copyfile(source / "init", folder / "sbin/init")
     (folder / "sbin/init").chmod(0o755)
     (folder / "bin").mkdir()
-    for file in sorted(source.glob("tools/*.c")):
-        result = process.run(["gcc", *_CFLAGS, "-o", folder / "bin" / file.stem, file, "-lm"])
+    for name, files in _programs(source / "tools").items():
+        result = process.run(["gcc", *_CFLAGS, "-o", folder / "bin" / name, *files, "-lm"])
         if result.stderr:
             ui.say(result.stderr.rstrip())
+
+
+def _programs(tools: Path) -> dict[str, list[Path]]:
+    """Return each program's C files: NAME.c, or all those in the folder NAME."""
+    programs = {file.stem: [file] for file in sorted(tools.glob("*.c"))}
+    for file in sorted(tools.glob("*/*.c")):
+        programs.setdefault(file.parent.name, []).append(file)
+    return programs
