@@ -11,6 +11,8 @@ from pagecommons.base.errors import InputError, PagecommonsError
 from pagecommons.kernel import kconfig
 from pagecommons.kernel.git import Git, Tree
 
+GDB_SCRIPT = "vmlinux-gdb.py"
+
 # Kbuild passes paths to make and to the shell unquoted.  ./invoke has the same list.
 _AWKWARD = re.compile(r"[^A-Za-z0-9_./+@-]")
 _DIAGNOSTIC = re.compile(r"\berror\b:|ERROR:|undefined reference|\*\*\* (?!\[)")
@@ -158,6 +160,16 @@ class Workspace:
         # Links into the workspace would dangle in a guest.
         for link in ("build", "source"):
             (installed / link).unlink(missing_ok=True)
+        if self.enabled("GDB_SCRIPTS"):
+            self._install_gdb_scripts(entry)
+
+    def _install_gdb_scripts(self, entry: Path) -> None:
+        """Put the lx- commands beside vmlinux.  They hold constants of this very kernel."""
+        self.make("scripts_gdb")
+        shutil.copy(self.objects / GDB_SCRIPT, entry)
+        shutil.copytree(
+            self.objects / "scripts/gdb", entry / "scripts/gdb", ignore_dangling_symlinks=True
+        )
 
     def _stamp(self, name: str) -> str:
         path = self._folder / name
