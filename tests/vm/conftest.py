@@ -7,7 +7,7 @@ ends its guests itself, with `machine.start`.
 
 import os
 from collections.abc import Callable, Generator, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -18,7 +18,8 @@ from pagecommons import machine
 from pagecommons.base import cache
 from pagecommons.image import Image, build_image
 from pagecommons.kernel import Kernel, build_kernel
-from pagecommons.machine import TOPOLOGIES, Cluster, GuestError, GuestSpec
+from pagecommons.machine import TOPOLOGIES, Cluster, Guest, GuestError, GuestSpec
+from support.shared_guest import SharedGuest
 
 # The running clusters, by the folder of their consoles.
 _clusters: dict[Path, Cluster] = {}
@@ -72,6 +73,60 @@ def boot_debug(
     return partial(_start, debug_kernel, image, _accelerator(debug_kernel), tmp_path_factory)
 
 
+@pytest.fixture(scope="session")
+def shared_guest(
+    debug_kernel: Kernel, image: Image, tmp_path_factory: pytest.TempPathFactory
+) -> Iterator[SharedGuest]:
+    # memmap= makes /dev/pmem0, for DAX.
+    specs = [GuestSpec("guest", cpus=2, append="memmap=32M!256M")]
+    accelerator = _accelerator(debug_kernel)
+    shared = SharedGuest(
+        partial(_watched, specs, debug_kernel, image, accelerator, tmp_path_factory)
+    )
+    yield shared
+    shared.end()
+
+
+@pytest.fixture
+def hostile_guest(shared_guest: SharedGuest, request: pytest.FixtureRequest) -> Iterator[Guest]:
+    """The one debug guest of the session, with the hostile backend freshly loaded and switched on.
+
+    /data is empty, and of the kind that the test's parameter `filesystem` names; tests run
+    grouped by it.  Without that parameter it is ext4, unless the test has `use_filesystem`.
+    A test undoes its other changes, but for those to guards, pause points and /data.
+    """
+    guest = shared_guest.take()
+    try:
+        name = _filesystem(request.node)
+        if name or "use_filesystem" not in request.fixturenames:
+            shared_guest.use_filesystem(name or "ext4")
+    except GuestError:
+        shared_guest.end()
+        raise
+    yield guest
+    shared_guest.give_back()
+
+
+@pytest.fixture
+def use_filesystem(shared_guest: SharedGuest, hostile_guest: Guest) -> Callable[..., None]:
+    """Return a function of (name, mkfs_options, mount_options) that chooses /data's kind."""
+    return shared_guest.use_filesystem
+
+
+def _filesystem(item: pytest.Item) -> str:
+    return item.callspec.params.get("filesystem", "") if hasattr(item, "callspec") else ""
+
+
+def pytest_collection_modifyitems(items: list[pytest.Item]) -> None:
+    """Run the tests of `hostile_guest` last, in an order that seldom reformats."""
+
+    def order(item: pytest.Item) -> tuple[bool, str]:
+        shares = "hostile_guest" in getattr(item, "fixturenames", ())
+        return shares, _filesystem(item) if shares else ""
+
+    items.sort(key=order)
+
+
 def _accelerator(kernel: Kernel) -> str:
     return machine.choose_accelerator(os.environ.get("PAGECOMMONS_TEST_ACCEL") or "auto", kernel)
 
@@ -92,11 +147,24 @@ def _start(
             specs += [GuestSpec(name, **options) for name in TOPOLOGIES[guest]]
     stack = ExitStack()
     _callers[-1].addfinalizer(stack.close)
+    return stack.enter_context(_watched(specs, kernel, image, accelerator, tmp_path_factory))
+
+
+@contextmanager
+def _watched(
+    specs: list[GuestSpec],
+    kernel: Kernel,
+    image: Image,
+    accelerator: str,
+    tmp_path_factory: pytest.TempPathFactory,
+) -> Iterator[Cluster]:
     logs = tmp_path_factory.mktemp("consoles")
-    cluster = stack.enter_context(machine.start(specs, kernel, image, accelerator, logs))
-    _clusters[logs] = cluster
-    stack.callback(_clusters.pop, logs)
-    return cluster
+    with machine.start(specs, kernel, image, accelerator, logs) as cluster:
+        _clusters[logs] = cluster
+        try:
+            yield cluster
+        finally:
+            del _clusters[logs]
 
 
 @pytest.hookimpl(wrapper=True)

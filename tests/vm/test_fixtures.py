@@ -26,6 +26,7 @@ def test_claimed(guest):
 def test_only_the_test_that_caused_a_fault_fails(kernel, image, accelerator, tmp_path):
     shutil.copy(Path(__file__).with_name("conftest.py"), tmp_path)
     (tmp_path / "test_inner.py").write_text(INNER)
+    (tmp_path / "support").symlink_to(Path(__file__).parents[1] / "support")
     result = subprocess.run(
         [sys.executable, "-m", "pytest", "-q", "--color=no", f"--basetemp={tmp_path / 'tmp'}"],
         cwd=tmp_path,
