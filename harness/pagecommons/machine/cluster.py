@@ -126,6 +126,8 @@ def _check(specs: Sequence[GuestSpec], accelerator: str) -> None:
     names = [spec.name for spec in specs]
     if len(names) not in (1, 2) or len(set(names)) != len(names):
         raise InputError(f"a cluster is one guest, or two of different names, not {names}")
+    if accelerator != "tcg" and any(spec.icount for spec in specs):
+        raise InputError("only an emulated guest can count its instructions")
     check_resources(specs)
 
 

@@ -16,6 +16,11 @@ LINK_MTU = 9000
 # Emulating the wide vector instructions of `max` is slower than doing without them.
 _CPUS = {"kvm": "host", "tcg": "qemu64,+ssse3,+sse4.1,+sse4.2,+popcnt"}
 
+# While such a guest is idle, its clock follows the host's.  With sleep=off it would leap from
+# timer to timer, and the guest's timeouts would expire while it waits for its disk or for us.
+ICOUNT = "shift=0,sleep=on"
+_ICOUNT_TSC = "tsc_early_khz=1000000"
+
 # With -no-reboot, a panic ends QEMU at once, and an oops is a panic.
 FAIL_FAST = ("console=ttyS0", "panic=-1", "oops=panic")
 
@@ -72,6 +77,7 @@ def command(
     """Return the command that runs a guest."""
     return [
         *bare_machine(platform.accelerator, platform.bzimage, spec.memory, spec.cpus),
+        *(("-icount", ICOUNT) if spec.icount else ()),
         *("-name", f"guest={escape(spec.name)},debug-threads=on"),
         *("-append", _kernel_arguments(spec, platform, link)),
         *("-qmp", f"unix:{MONITOR_SOCKET},server=on,wait=off"),
@@ -104,6 +110,8 @@ def _kernel_arguments(spec: GuestSpec, platform: Platform, link: Link | None) ->
         "norandmaps",
         *platform.arguments,
     ]
+    if spec.icount:
+        words.append(_ICOUNT_TSC)  # It overrides the host's rate, above.
     if link:
         words += [f"LINK_ADDRESS={link.address}/24", f"LINK_MTU={LINK_MTU}"]
     return " ".join([*words, spec.append]).strip()

@@ -33,13 +33,17 @@ def check_name(what: str, name: str) -> str:
 
 @dataclass(frozen=True)
 class GuestSpec:
-    """One guest.  `memory` is in bytes; `append` is added to the kernel's command line."""
+    """One guest.  `memory` is in bytes; `append` is added to the kernel's command line.
+
+    With `icount`, which needs emulation, its clock advances 1 ns for each instruction.
+    """
 
     name: str
     memory: int = DEFAULT_MEMORY
     cpus: int = 1
     append: str = ""
     disk: DiskSpec = field(default_factory=DiskSpec)
+    icount: bool = False
 
     def __post_init__(self) -> None:
         check_name("a guest's name", self.name)
