@@ -10,7 +10,6 @@
 
 #include <linux/mm.h>
 #include <linux/tcp.h>
-#include <linux/unaligned.h>
 #include <net/inet_connection_sock.h>
 #include <net/sock.h>
 
@@ -125,48 +124,31 @@ static const void *consume(struct puma_link *link, size_t length)
 /* Exchange hellos, in which each side offers a number of slots. */
 int puma_link_greet(struct puma_link *link, u32 offered, u32 *peer_offers)
 {
-	struct puma_hello ours = {
-		.magic = cpu_to_le32(PUMA_MAGIC),
-		.version = cpu_to_le16(PUMA_VERSION),
-		.page_shift = cpu_to_le16(PAGE_SHIFT),
-		.nr_slots = cpu_to_le32(offered),
-	};
+	struct puma_hello ours;
 	struct kvec vec = { &ours, sizeof(ours) };
-	const struct puma_hello *theirs;
 	struct sock *sk = link->sock->sk;
+	const void *theirs;
 	int err;
 
+	puma_encode_hello(&ours, offered);
 	err = send_all(link, &vec, 1, sizeof(ours));
 	if (err)
 		return err;
 
 	WRITE_ONCE(sk->sk_rcvtimeo, HELLO_SECONDS * HZ);
-	theirs = consume(link, sizeof(*theirs));
+	theirs = consume(link, sizeof(struct puma_hello));
 	WRITE_ONCE(sk->sk_rcvtimeo, MAX_SCHEDULE_TIMEOUT);
 	if (IS_ERR(theirs))
 		return PTR_ERR(theirs);
 
-	if (memcmp(theirs, &ours, offsetof(struct puma_hello, nr_slots)))
-		return -EPROTO;
-	*peer_offers = get_unaligned_le32(&theirs->nr_slots);
-	return 0;
+	return puma_decode_hello(theirs, peer_offers);
 }
 
 static struct kvec encode(struct puma_link *link, const struct puma_message *message)
 {
-	unsigned int i;
-
 	WARN_ON_ONCE(link->unsent.iov_len);
 
-	link->head.header.type = cpu_to_le16(message->type);
-	link->head.header.count = cpu_to_le16(message->count);
-	for (i = 0; i < message->count; i++)
-		link->head.slots[i] = cpu_to_le32(message->slots[i]);
-
-	return (struct kvec){
-		.iov_base = &link->head,
-		.iov_len = sizeof(struct puma_header) + i * sizeof(__le32),
-	};
+	return (struct kvec){ &link->head, puma_encode_head(&link->head, message) };
 }
 
 /* The pages are copied, and may be reused as soon as this returns. */
@@ -223,33 +205,23 @@ int puma_link_flush(struct puma_link *link)
 int puma_link_receive(struct puma_link *link, struct puma_message *message,
 		      u32 nr_slots)
 {
-	const struct puma_header *header;
-	const __le32 *slots;
-	unsigned int i;
-	u32 flags;
+	const void *bytes;
+	int err;
 
 	/* A peer that always has more to say must not keep the CPU. */
 	cond_resched();
 
-	header = consume(link, sizeof(*header));
-	if (IS_ERR(header))
-		return PTR_ERR(header);
-	message->type = get_unaligned_le16(&header->type);
-	message->count = get_unaligned_le16(&header->count);
-	if (message->count > PUMA_MAX_BATCH)
-		return -EPROTO;
+	bytes = consume(link, sizeof(struct puma_header));
+	if (IS_ERR(bytes))
+		return PTR_ERR(bytes);
+	err = puma_decode_header(bytes, message);
+	if (err)
+		return err;
 
-	slots = consume(link, message->count * sizeof(*slots));
-	if (IS_ERR(slots))
-		return PTR_ERR(slots);
-
-	flags = message->type == PUMA_MSG_PAGES ? PUMA_SLOT_ABSENT : 0;
-	for (i = 0; i < message->count; i++) {
-		message->slots[i] = get_unaligned_le32(&slots[i]);
-		if ((message->slots[i] & ~flags) >= nr_slots)
-			return -EPROTO;
-	}
-	return 0;
+	bytes = consume(link, puma_slots_size(message));
+	if (IS_ERR(bytes))
+		return PTR_ERR(bytes);
+	return puma_decode_slots(bytes, message, nr_slots);
 }
 
 /* The message's next page, valid until the next receive, or an ERR_PTR(). */

@@ -12,22 +12,12 @@
 /* A peer that takes nothing from us for this long is disconnected. */
 #define PUMA_DEAD_SECONDS	30
 
-/* A message without its pages, in host byte order. */
-struct puma_message {
-	enum puma_type type;
-	unsigned int count;
-	u32 slots[PUMA_MAX_BATCH];
-};
-
 /* One thread reads from a link.  Any may send, unless a flush is due. */
 struct puma_link {
 	struct socket *sock;
 
 	struct mutex send_mutex;	/* keeps messages whole; covers these: */
-	struct {
-		struct puma_header header;
-		__le32 slots[PUMA_MAX_BATCH];
-	} head;
+	struct puma_head head;
 	struct kvec vec[1 + PUMA_MAX_BATCH];
 	struct kvec unsent;		/* what is left of head */
 

@@ -50,4 +50,30 @@ struct puma_header {
 	__le16 count;
 };
 
+/* A message up to its pages.  Only as many slots are sent as it counts. */
+struct puma_head {
+	struct puma_header header;
+	__le32 slots[PUMA_MAX_BATCH];
+};
+
+/* The same, in host byte order. */
+struct puma_message {
+	enum puma_type type;
+	unsigned int count;
+	u32 slots[PUMA_MAX_BATCH];
+};
+
+static inline size_t puma_slots_size(const struct puma_message *message)
+{
+	return message->count * sizeof(__le32);
+}
+
+void puma_encode_hello(struct puma_hello *hello, u32 nr_slots);
+size_t puma_encode_head(struct puma_head *head, const struct puma_message *message);
+
+/* These read @bytes where they lie, aligned or not, and return 0 or -EPROTO. */
+int puma_decode_hello(const void *bytes, u32 *nr_slots);
+int puma_decode_header(const void *bytes, struct puma_message *message);
+int puma_decode_slots(const void *bytes, struct puma_message *message, u32 nr_slots);
+
 #endif /* PUMA_WIRE_H */
