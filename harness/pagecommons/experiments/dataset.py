@@ -24,8 +24,10 @@ def key(workload: Placed, seed: int) -> str:
     return cache.key(source, workload.settings.data_key, str(workload.disk_size), str(seed))
 
 
-def prepare(workload: Placed, seed: int, testbed: Testbed, run: RunFolder) -> Path:
-    """Return the image, having a guest write it if the cache lacks it."""
+def prepare(workload: Placed, seed: int, testbed: Testbed, run: RunFolder) -> Path | None:
+    """Return the image, if the workload has one, having a guest write it if the cache lacks it."""
+    if not workload.settings.data_size:
+        return None
     name = key(workload, seed)
 
     def write(folder: Path) -> None:

@@ -38,7 +38,8 @@ class Placed:
     @property
     def disk_size(self) -> int:
         """Room for the data set, ext4's own blocks and scratch files."""
-        return (self.settings.data_size * 11 // 10 + _SPARE_DISK) // MIB * MIB
+        size = self.settings.data_size + self.settings.scratch_size
+        return (size * 11 // 10 + _SPARE_DISK) // MIB * MIB
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,12 @@ class Setup:
     guests: Mapping[str, GuestSettings]
     workload: Placed
     systems: Mapping[str, System]
+    kernel: str | None = None  # None: the one that the command line chooses
+
+    @property
+    def counts_instructions(self) -> bool:
+        """Whether its guest's clock counts instructions, which takes emulation."""
+        return self.workload.settings.COUNTS_INSTRUCTIONS
 
     def specs(self, data_set: Path | None = None) -> list[GuestSpec]:
         """Return the guests to boot, with the data set on the workload's disk."""
@@ -59,7 +66,8 @@ class Setup:
             disk = DiskSpec("native", _SPARE_DISK, direct=guest.disk_direct)
             if name == self.workload.vm:
                 disk = replace(disk, size=self.workload.disk_size, image=data_set)
-            specs.append(GuestSpec(name, guest.memory, guest.cpus, guest.append, disk))
+            icount = self.counts_instructions
+            specs.append(GuestSpec(name, guest.memory, guest.cpus, guest.append, disk, icount))
         return specs
 
     def metrics(self) -> dict[str, Metric]:
@@ -75,6 +83,8 @@ class Setup:
         return {
             "case": self.case,
             "variant": self.variant,
+            "kernel": self.kernel,
+            "icount": self.counts_instructions,
             "guests": {name: guest.model_dump() for name, guest in self.guests.items()},
             "workloads": {
                 load.name: {"kind": load.kind, "vm": load.vm, **load.settings.model_dump()}
@@ -122,6 +132,16 @@ class Experiment:
     def variants(self) -> list[str]:
         """The variants' names, in the file's order."""
         return list(dict.fromkeys(setup.variant for setup in self.setups))
+
+    @property
+    def kernels(self) -> list[str | None]:
+        """The kernels that the variants name, and None if any leaves it to the command line."""
+        return list(dict.fromkeys(setup.kernel for setup in self.setups))
+
+    @property
+    def counts_instructions(self) -> bool:
+        """Whether any trial does, so that the run must be emulated."""
+        return any(setup.counts_instructions for setup in self.setups)
 
     def select(self, variants: str | None, case: str | None, repeats: int | None) -> Self:
         """Return the part that the command line asks for.  `variants` is comma-separated."""

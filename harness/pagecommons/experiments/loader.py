@@ -15,7 +15,16 @@ from pagecommons.base import textfile
 from pagecommons.base.errors import InputError, choose, suggest
 from pagecommons.base.settings import BadKeyError, Settings
 from pagecommons.experiments.experiment import Experiment, Placed, Setup
-from pagecommons.experiments.schema import FORMAT, SCALES, Branch, File, GuestSettings, Layer, Table
+from pagecommons.experiments.schema import (
+    FORMAT,
+    SCALES,
+    Branch,
+    File,
+    GuestSettings,
+    Layer,
+    Table,
+    Variant,
+)
 from pagecommons.machine import TOPOLOGIES
 from pagecommons.systems import system
 from pagecommons.workloads import workload
@@ -127,6 +136,8 @@ def _quote(text: str, complaint: str) -> str:
         advice = "\nUse straight quotes."
     elif "\u00a0" in line:
         advice = "\nThe line has a no-break space: use a plain one."
+    elif line.startswith("```"):
+        advice = "\nRemove the lines of backticks, which are Markdown's."
     elif re.search(r"=\s*[\d.]*\s*[A-Za-z]", line):
         advice = '\nNames, sizes and durations go in quotes, as in memory = "512 MiB".'
     return f"\n    {line}{advice}"
@@ -178,9 +189,9 @@ def _check_name(key: KeyPath, name: str) -> None:
         raise _Mistake(key, f"a name has at most {MAX_NAME_BYTES} bytes")
 
 
-def _branches(file: File) -> tuple[dict[str, Branch], dict[str, Branch]]:
+def _branches(file: File) -> tuple[dict[str, Branch], dict[str, Variant]]:
     """Return the cases and the variants."""
-    cases, variants = file.cases or {"default": Branch()}, file.variants or {"off": Branch()}
+    cases, variants = file.cases or {"default": Branch()}, file.variants or {"off": Variant()}
     if len(cases) * len(variants) > MAX_SETUPS:
         raise _Mistake(("cases",), f"cases times variants exceeds the limit of {MAX_SETUPS}")
     for scale in file.scales:
@@ -196,7 +207,7 @@ def _branches(file: File) -> tuple[dict[str, Branch], dict[str, Branch]]:
 
 
 def _setups(
-    file: File, scale: str, cases: Mapping[str, Branch], variants: Mapping[str, Branch]
+    file: File, scale: str, cases: Mapping[str, Branch], variants: Mapping[str, Variant]
 ) -> list[Setup]:
     setups = []
     for case, case_layer in cases.items():
@@ -209,8 +220,29 @@ def _setups(
             guests = _guests(tables["guests"], file.topology)
             placed = _workload(tables["workloads"], guests)
             systems = _systems(tables["systems"], guests)
-            setups.append(Setup(case, variant, guests, placed, systems))
+            setup = Setup(case, variant, guests, placed, systems, variant_layer.kernel)
+            _check_needs(setup, tables)
+            setups.append(setup)
     return setups
+
+
+def _check_needs(setup: Setup, tables: Mapping[str, Mapping[str, _Merged]]) -> None:
+    """Refuse a setup that lacks what its workload or its systems need."""
+    load = setup.workload
+    if setup.counts_instructions:
+        reason = f"since {load.kind} counts instructions"
+        if len(setup.guests) > 1:
+            raise _Mistake(("topology",), f'must be "single", {reason}')
+        if setup.guests[load.vm].cpus > 1:
+            raise _Mistake(tables["guests"][load.vm].locate(("cpus",)), f"must be 1, {reason}")
+    for name in load.settings.NEEDS_SYSTEMS:
+        if name not in setup.systems:
+            where = tables["workloads"][load.name].where
+            raise _Mistake(where, f"needs systems.{name}, which variant {setup.variant!r} lacks")
+    for name, enabled in setup.systems.items():
+        if setup.kernel == "stock" and enabled.NEEDS_PATCHES:
+            where = ("variants", setup.variant, "kernel")
+            raise _Mistake(where, f"the stock kernel lacks {name}, which this variant switches on")
 
 
 def _scaled(where: KeyPath, layer: File | Branch, scale: str) -> Iterator[tuple[KeyPath, Layer]]:

@@ -9,27 +9,33 @@ from typing import Any
 from pagecommons import machine
 from pagecommons.base import process, project
 from pagecommons.experiments.testbed import Testbed
+from pagecommons.kernel import Kernel
 from pagecommons.machine import disk
 
 
 def collect(testbed: Testbed) -> dict[str, Any]:
     """Return the keys of run.json that describe the software and the host."""
-    kernel, image = testbed.kernel, testbed.image
+    image = testbed.image
     return {
         "harness": {**_commit(), "disk_model_hash": disk.plugin_hash()},
-        "kernel": {
-            "flavour": kernel.flavour,
-            "release": kernel.release,
-            "source_version": kernel.source_version,
-            "series_hash": kernel.series_hash,
-            "config_hash": kernel.config_hash,
-            "kernel_hash": kernel.kernel_hash,
-            "modules_hash": kernel.modules_hash,
-        },
+        "kernel": _kernel(testbed.kernel),
+        "kernels": {flavour: _kernel(kernel) for flavour, kernel in testbed.kernels.items()},
         "image": {"hash": image.hash, "tools_hash": image.tools_hash},
         "accelerator": testbed.accelerator,
         "qemu": machine.qemu_version(),
         "host": _host(),
+    }
+
+
+def _kernel(kernel: Kernel) -> dict[str, str]:
+    return {
+        "flavour": kernel.flavour,
+        "release": kernel.release,
+        "source_version": kernel.source_version,
+        "series_hash": kernel.series_hash,
+        "config_hash": kernel.config_hash,
+        "kernel_hash": kernel.kernel_hash,
+        "modules_hash": kernel.modules_hash,
     }
 
 

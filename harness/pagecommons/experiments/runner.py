@@ -27,10 +27,11 @@ def check_host(experiment: Experiment) -> None:
     sizes = {
         dataset.key(setup.workload, experiment.seed): setup.workload.settings.data_size
         for setup in experiment.setups
+        if setup.workload.settings.data_size
     }
     # The images that the cache lacks, and one trial's copy.
     needed = sum(size for key, size in sizes.items() if not (data_sets / key).is_dir())
-    needed += max(sizes.values())
+    needed += max(sizes.values(), default=0)
     if needed > (free := shutil.disk_usage(data_sets).free):
         raise InputError(
             f"{experiment.name} needs {format_size(needed)} of disk for its data at scale "
@@ -39,14 +40,28 @@ def check_host(experiment: Experiment) -> None:
 
 
 def check_kernel(experiment: Experiment, flavour: str | None) -> None:
-    """Refuse variants that the kernel cannot run."""
+    """Refuse a choice of kernel that no variant would run on, or that one cannot run on."""
+    if flavour and None not in experiment.kernels and flavour not in experiment.kernels:
+        named = " and ".join(filter(None, experiment.kernels))
+        raise InputError(
+            f"--kernel {flavour} would have no effect: each variant to be run names its own "
+            f"kernel ({named}). Leave the option out, or change a copy of {experiment.path}."
+        )
     for setup in experiment.setups:
         for name, enabled in setup.systems.items():
-            if flavour == "stock" and enabled.NEEDS_PATCHES:
+            if (setup.kernel or flavour) == "stock" and enabled.NEEDS_PATCHES:
                 raise InputError(
                     f"variant {setup.variant!r} needs {name}, which the stock kernel lacks; "
                     "choose another --kernel, or other variants with --variant"
                 )
+
+
+def check_accelerator(experiment: Experiment, wanted: str | None) -> None:
+    """Refuse KVM for an experiment that counts instructions."""
+    if wanted == "kvm" and experiment.counts_instructions:
+        raise InputError(
+            f"{experiment.name} counts instructions, which takes emulation: leave out --accel kvm"
+        )
 
 
 def run(experiment: Experiment, testbed: Testbed, folder: RunFolder) -> None:
@@ -63,6 +78,7 @@ def run(experiment: Experiment, testbed: Testbed, folder: RunFolder) -> None:
         trials=[],
     )
     try:
+        _compare_sources(folder)
         _calibrate(experiment, testbed, folder)
         trials = list(experiment.trials())
         for position, trial in enumerate(trials, start=1):
@@ -83,22 +99,33 @@ def check_targets(record: dict[str, Any]) -> None:
         raise PagecommonsError(f"missed: {'; '.join(map(table.describe_target, missed))}")
 
 
+def _warn(folder: RunFolder, warning: str) -> None:
+    ui.warn(warning)
+    folder.update(warnings=[*folder.record["warnings"], warning])
+
+
+def _compare_sources(folder: RunFolder) -> None:
+    versions = {kernel["source_version"] for kernel in folder.record.get("kernels", {}).values()}
+    if len(versions) > 1:
+        listed = " and ".join(sorted(versions))
+        _warn(folder, f"the kernels are of Linux {listed}, so they differ by more than the series")
+
+
 def _calibrate(experiment: Experiment, testbed: Testbed, folder: RunFolder) -> None:
-    measured = [setup.guests[setup.workload.vm] for setup in experiment.setups]
+    # A disk's speed has no part in a count of instructions.
+    timed = [setup for setup in experiment.setups if not setup.counts_instructions]
+    measured = [setup.guests[setup.workload.vm] for setup in timed]
     for model, direct in dict.fromkeys((guest.disk, guest.disk_direct) for guest in measured):
         logs = folder.setup_folder(f"disk-{model}{'-direct' if direct else ''}")
         with ui.step(f"Calibrating the {model} disk"):
             found = calibration.calibrate(model, direct, testbed, logs)
+        folder.update(disks=[*folder.record["disks"], asdict(found)])
         for warning in found.warnings():
-            ui.warn(warning)
-        folder.update(
-            disks=[*folder.record["disks"], asdict(found)],
-            warnings=[*folder.record["warnings"], *found.warnings()],
-        )
+            _warn(folder, warning)
 
 
 def _attempt(
-    experiment: Experiment, trial: Trial, testbed: Testbed, data_set: Path, folder: RunFolder
+    experiment: Experiment, trial: Trial, testbed: Testbed, data_set: Path | None, folder: RunFolder
 ) -> None:
     setup = trial.setup
     logs = folder.trial_folder(setup.case, setup.variant, trial.repeat)
@@ -107,7 +134,8 @@ def _attempt(
         "variant": setup.variant,
         "repeat": trial.repeat,
         "seed": trial.seed,
-        "data_set": data_set.parent.name,
+        "kernel": setup.kernel or folder.record["kernel"]["flavour"],
+        "data_set": data_set and data_set.parent.name,
         "folder": str(logs.relative_to(folder.path)),
         "status": "running",
         "seconds": None,

@@ -14,6 +14,7 @@ from pagecommons.results.store import Point
 from pagecommons.systems import system
 
 INTERVAL_S = 2
+_NEVER_S = 1 << 30
 
 _VMSTAT = (
     *("nr_free_pages", "nr_file_pages", "nr_active_file", "nr_inactive_file", "nr_anon_pages"),
@@ -40,11 +41,14 @@ class Series:
 
 
 @contextmanager
-def sampling(cluster: Cluster, folder: Path) -> Iterator[Series]:
-    """Sample until the block ends.  The series is then whole, and saved in `folder`."""
+def sampling(cluster: Cluster, folder: Path, between: bool = True) -> Iterator[Series]:
+    """Sample until the block ends.  The series is then whole, and saved in `folder`.
+
+    Without `between`, nothing runs in the guests between the first sample and the last.
+    """
     series = Series()
     origin = time.monotonic()
-    loops = {name: _start_loop(guest, origin) for name, guest in cluster.items()}
+    loops = {name: _start_loop(guest, origin, between) for name, guest in cluster.items()}
     try:
         with _watching_disks(cluster, origin, series):
             yield series
@@ -77,10 +81,10 @@ def _snapshot(interval: int = 0) -> str:
     return f"snapshots {interval} /proc/uptime /proc/vmstat {files}"
 
 
-def _start_loop(guest: Guest, origin: float) -> tuple[int, float]:
+def _start_loop(guest: Guest, origin: float, between: bool) -> tuple[int, float]:
     """Return the loop's process id, and when the guest booted, in seconds from `origin`."""
     # In the guest: a command over SSH for each snapshot would cost many times as much.
-    loop = _snapshot(INTERVAL_S)
+    loop = _snapshot(INTERVAL_S if between else _NEVER_S)
     begin = f": >{_LOG}; {_snapshot()} >>{_LOG}; true"
     script = (
         f"printf %s {shlex.quote(begin)} >{_BEGIN_SCRIPT}; {BEGIN}; "

@@ -7,6 +7,7 @@ from pydantic import AfterValidator, Field, model_validator
 from pagecommons.base.errors import InputError
 from pagecommons.base.settings import BadKeyError, Settings, Size, one_of
 from pagecommons.base.units import MIB
+from pagecommons.kernel import FLAVOURS
 from pagecommons.machine import TOPOLOGIES, GuestSpec
 from pagecommons.machine.disk import MODELS
 from pagecommons.machine.spec import DEFAULT_MEMORY
@@ -58,10 +59,16 @@ class Scale(Layer):
 
 
 class Branch(Layer):
-    """[cases.NAME] or [variants.NAME]"""
+    """[cases.NAME], and most of [variants.NAME]"""
 
     description: str = ""
     scales: dict[str, Layer] = Field(default_factory=dict)
+
+
+class Variant(Branch):
+    """[variants.NAME]"""
+
+    kernel: Annotated[str, one_of("kernel", FLAVOURS)] | None = None
 
 
 class Target(Settings):
@@ -96,5 +103,5 @@ class File(Layer):
     seed: Annotated[int, Field(ge=0, lt=1 << 32)] = 1
     scales: dict[str, Scale] = Field(default_factory=dict)
     cases: dict[str, Branch] = Field(default_factory=dict)
-    variants: dict[str, Branch] = Field(default_factory=dict)
+    variants: dict[str, Variant] = Field(default_factory=dict)
     targets: list[Target] = Field(default_factory=list)

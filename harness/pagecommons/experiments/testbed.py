@@ -1,9 +1,10 @@
-"""The kernel, image and accelerator that all guests of a run have in common."""
+"""The kernels, image and accelerator of a run."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Self
 
 from pagecommons import machine
 from pagecommons.image import Image
@@ -18,6 +19,17 @@ class Testbed:
     kernel: Kernel
     image: Image
     accelerator: str
+    # The kernels that variants name, by flavour.
+    named: Mapping[str, Kernel] = field(default_factory=dict)
+
+    @property
+    def kernels(self) -> dict[str, Kernel]:
+        """Every kernel of the run, by flavour."""
+        return {self.kernel.flavour: self.kernel, **self.named}
+
+    def on(self, flavour: str | None) -> Self:
+        """Return the testbed for a variant that names this kernel, or none."""
+        return self if flavour is None else replace(self, kernel=self.kernels[flavour])
 
     def start(self, specs: Sequence[GuestSpec], logs: Path) -> AbstractContextManager[Cluster]:
         """Boot fresh guests, whose consoles go to `logs`."""

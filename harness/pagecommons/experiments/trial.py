@@ -15,12 +15,16 @@ from pagecommons.workloads.workload import Outcome, Stage
 _SETUP_TIMEOUT_S = 600
 
 
-def run_trial(trial: Trial, testbed: Testbed, data_set: Path, logs: Path) -> dict[str, float]:
+def run_trial(
+    trial: Trial, testbed: Testbed, data_set: Path | None, logs: Path
+) -> dict[str, float]:
     """Return the trial's metrics.  A fault on any console, up to the very end, raises instead."""
     setup, workload = trial.setup, trial.setup.workload.settings
-    with testbed.start(setup.specs(data_set), logs) as cluster:
+    with testbed.on(setup.kernel).start(setup.specs(data_set), logs) as cluster:
         guest = cluster[setup.workload.vm]
         stage = Stage(guest, trial.seed, logs, setup.workload.name)
+        peers = [replace(stage, guest=other) for other in cluster.values() if other is not guest]
+        stage = replace(stage, peers=peers)
         _configure(cluster, setup)
         validity.check_exceeds_cache(workload, guest.read("/proc/meminfo"))
         if not workload.starts_cold:
@@ -28,7 +32,7 @@ def run_trial(trial: Trial, testbed: Testbed, data_set: Path, logs: Path) -> dic
         validity.check_cold(workload, guest.disk.counters())
         for name, settings in setup.guests.items():
             cluster[name].disk.set_model(settings.disk)
-        with sampling(cluster, logs) as series:
+        with sampling(cluster, logs, between=not workload.UNDISTURBED) as series:
             output = workload.run(replace(stage, begin=BEGIN))
         outcome = workload.parse(output)
     change = series.change(setup.workload.vm)

@@ -14,7 +14,7 @@ def check_exceeds_cache(workload: Workload, meminfo: str) -> None:
     """Refuse a data set that the guest's own cache can hold."""
     fields = dict(line.split()[:2] for line in meminfo.splitlines())
     room = int(fields["MemAvailable:"]) * KIB
-    if workload.data_size <= room and not workload.may_fit_cache:
+    if 0 < workload.data_size <= room and not workload.may_fit_cache:
         raise InvalidTrialError(
             f"the data set, {format_size(workload.data_size)}, fits in the guest's cache, "
             f"{format_size(room)}. Enlarge it, or set may_fit_cache = true if that is meant."

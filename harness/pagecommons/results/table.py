@@ -11,6 +11,8 @@ from pagecommons.results.store import Sample
 
 Record = Mapping[str, Any]
 
+_NEARLY_EQUAL = 0.025
+
 
 def render(record: Record, samples: Iterable[Sample]) -> str:
     """Return the conditions of a run, its figures case by case, and its targets."""
@@ -25,7 +27,8 @@ def render(record: Record, samples: Iterable[Sample]) -> str:
     tables = [_figures(record, case, estimates) for case in cases]
     if record["targets"]:
         tables.append(_targets(record))
-    return environment.get_template("summary.txt.j2").render(run=record, tables=tables)
+    template = environment.get_template("summary.txt.j2")
+    return template.render(run=record, kernels=_kernels(record), tables=tables)
 
 
 def number(value: float) -> str:
@@ -46,6 +49,17 @@ def describe_target(target: Record) -> str:
     ]
     case = "" if target["case"] == "default" else f"{target['case']}, "
     return f"{case}{target['variant']}: {target['metric']} {' and '.join(bounds)}"
+
+
+def _kernels(record: Record) -> list[Record]:
+    """Return each kernel with its variants.  Earlier versions recorded only one."""
+    main = record["kernel"]["flavour"]
+    setups = record["experiment"]["setups"]
+    flavours = {setup["variant"]: setup.get("kernel") or main for setup in setups}
+    return [
+        {**kernel, "variants": [name for name, used in flavours.items() if used == flavour]}
+        for flavour, kernel in record.get("kernels", {main: record["kernel"]}).items()
+    ]
 
 
 def _figures(record: Record, case: str, estimates: Mapping[Key, Estimate]) -> list[str]:
@@ -81,7 +95,10 @@ def _targets(record: Record) -> list[str]:
 
 
 def _times(value: float | None) -> str:
-    return "-" if value is None else f"{number(value)}x"
+    if value is None:
+        return "-"
+    # Three digits would show 1.006 and 1.014 alike, on either side of a target of 1.01.
+    return f"{value:.4f}x" if 0 < abs(value - 1) < _NEARLY_EQUAL else f"{number(value)}x"
 
 
 def _columns(rows: Sequence[Sequence[str]], aligns: str) -> Iterator[str]:

@@ -8,10 +8,12 @@ from invoke.tasks import task
 
 from pagecommons.base import project, ui
 from pagecommons.base.errors import InputError, choose
-from pagecommons.tasks.common import kernel_for, precheck
+from pagecommons.kernel import Kernel, build_kernel
+from pagecommons.tasks.common import command_line, kernel_for, precheck
 
 if TYPE_CHECKING:
     from pagecommons.experiments.experiment import Experiment
+    from pagecommons.experiments.testbed import Testbed
 
 _EXPERIMENT = "puma-randread"
 _SCALE = "quick"
@@ -25,7 +27,8 @@ _SCALE = "quick"
         "variant": "run only these variants, separated by commas",
         "case": "run only this case",
         "repeat": "how many times to run each variant, instead of the experiment's number",
-        "kernel": "perf, debug or stock (default: an earlier task's choice, or perf)",
+        "kernel": "perf, debug or stock, for the variants that name none "
+        "(default: an earlier task's choice, or perf)",
         "accel": "auto (the default), kvm or tcg",
         "out": "the run's folder (default: a new one under results/)",
         "list": "name the built-in experiments, and run none",
@@ -49,17 +52,10 @@ def bench(
         return
 
     from pagecommons.experiments import runner
-    from pagecommons.experiments.testbed import Testbed
-    from pagecommons.image import build_image
-    from pagecommons.machine import choose_accelerator
     from pagecommons.results import store
 
     chosen = _choose(experiment, scale, variant, case, repeat)
-    image = build_image()
-    built = kernel_for(c, kernel)
-    runner.check_kernel(chosen, built.flavour)
-    chained = c.config.get("accelerator") if accel in (None, "auto") else None
-    testbed = Testbed(built, image, chained or choose_accelerator(accel or "auto", built))
+    testbed = _testbed(c, chosen, kernel, accel)
     if out is None:
         folder = store.create_under(project.root() / "results", chosen.name)
     else:
@@ -93,7 +89,34 @@ def _check(**options: Any) -> None:
     if options["out"] is not None:
         store.check_free(Path(options["out"]))
     runner.check_kernel(chosen, options["kernel"])
+    runner.check_accelerator(chosen, options["accel"])
     runner.check_host(chosen)
+
+
+def _testbed(c: Context, chosen: "Experiment", flavour: str | None, accel: str | None) -> "Testbed":
+    from pagecommons.experiments import runner
+    from pagecommons.experiments.testbed import Testbed
+    from pagecommons.image import build_image
+    from pagecommons.machine import choose_accelerator
+
+    image = build_image()
+    default = kernel_for(c, flavour) if None in chosen.kernels else None
+    if default:
+        runner.check_kernel(chosen, default.flavour)
+    named = {name: _named_kernel(name) for name in chosen.kernels if name}
+    # The kernel under test is the run's own: stock is there to be compared with.
+    main = default or min(named.values(), key=lambda kernel: kernel.flavour == "stock")
+    if chosen.counts_instructions:
+        ui.say("Accelerator: tcg (emulation), because the experiment counts instructions")
+        return Testbed(main, image, "tcg", named)
+    chained = c.config.get("accelerator") if accel in (None, "auto") else None
+    return Testbed(main, image, chained or choose_accelerator(accel or "auto", main), named)
+
+
+def _named_kernel(flavour: str) -> Kernel:
+    if command_line.kernel and command_line.kernel.flavour == flavour:
+        return command_line.kernel
+    return build_kernel(flavour, command_line.source, command_line.configs)
 
 
 def _choose(

@@ -45,10 +45,10 @@ def build(
         sources.update()
         if tree := edit.current():
             ui.warn(f"{tree.folder} keeps its source until the next `./invoke patches.edit`")
+    command_line.source = path_option("--source", source)
+    command_line.configs = [Path(name) for name in config or ()]
     built = command_line.kernel = build_kernel(
-        kernel or later_option("kernel") or "perf",
-        path_option("--source", source),
-        [Path(name) for name in config or ()],
+        kernel or later_option("kernel") or "perf", command_line.source, command_line.configs
     )
     ui.say(
         f"Ready: {built.flavour} kernel {built.release} ({built.kernel_hash}), image {image.hash}"

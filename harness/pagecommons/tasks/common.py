@@ -21,6 +21,9 @@ class CommandLine:
 
     pending: list[Call] = field(default_factory=list)
     kernel: Kernel | None = None
+    # What `build` was given, so that a kernel to compare with is built from the same.
+    source: Path | None = None
+    configs: list[Path] = field(default_factory=list)
     # Unwound when the last task has ended, however it ends.
     cleanup: ExitStack = field(default_factory=ExitStack)
 

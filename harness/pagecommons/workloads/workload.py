@@ -1,5 +1,6 @@
 """What a module of this package provides."""
 
+import shlex
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -28,6 +29,8 @@ class Stage:
     # A shell command for the measured tool to run once it has loaded.  The guest's counters
     # then start from there, and leave out the pages that loading it read and evicted.
     begin: str = "true"
+    # The same stage on each of the other guests.
+    peers: Sequence["Stage"] = ()
 
     def run(self, step: str, argv: Sequence[str], timeout: float) -> str:
         """Run a program in the guest and return its stdout, which is kept even if it fails."""
@@ -44,6 +47,15 @@ class Stage:
             )
         return done.stdout
 
+    def script(self, step: str, commands: Sequence[str], timeout: float) -> str:
+        """As `run`, for shell commands.  The first that fails ends the step."""
+        return self.run(step, ["sh", "-ec", "\n".join(commands)], timeout)
+
+
+def in_cgroup(folder: str, command: str) -> str:
+    """Return a shell command that runs one program in a cgroup."""
+    return shlex.join(["sh", "-c", f"echo $$ >{folder}/cgroup.procs && exec {command}"])
+
 
 @dataclass(frozen=True)
 class Outcome:
@@ -58,13 +70,23 @@ class Workload(Settings):
 
     # Must include ops_per_s.
     METRICS: ClassVar[Mapping[str, Metric]]
+    # It gets one emulated guest with one CPU, whose clock advances 1 ns an instruction.
+    COUNTS_INSTRUCTIONS: ClassVar[bool] = False
+    # Counters are sampled only before and after it, since it would measure the sampler too.
+    UNDISTURBED: ClassVar[bool] = False
+    NEEDS_SYSTEMS: ClassVar[tuple[str, ...]] = ()
 
     may_fit_cache: bool = False
 
     @property
     def data_size(self) -> int:
-        """The bytes that `prepare` puts in /data."""
+        """The bytes that `prepare` puts in /data.  With 0, it is not called: /data is empty."""
         raise NotImplementedError
+
+    @property
+    def scratch_size(self) -> int:
+        """The bytes of /data that it needs besides."""
+        return 0
 
     @property
     def data_key(self) -> str:
