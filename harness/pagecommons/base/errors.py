@@ -1,6 +1,7 @@
 """Failures that the user can act on.  Tasks print these without a traceback."""
 
 import difflib
+import unicodedata
 from collections.abc import Iterable
 
 
@@ -15,8 +16,10 @@ class InputError(PagecommonsError):
 def suggest(name: str, valid: Iterable[str]) -> str:
     """Return a sentence that names the valid spelling nearest to `name`."""
     names = sorted(valid)
-    if nearest := difflib.get_close_matches(name, names, n=1):
-        return f"Did you mean {nearest[0]!r}?"
+    # To difflib, capitals and full-width letters are nothing like the plain ones.
+    for spelling in (name, unicodedata.normalize("NFKC", name).lower()):
+        if nearest := difflib.get_close_matches(spelling, names, n=1):
+            return f"Did you mean {nearest[0]!r}?"
     return f"Valid: {', '.join(names) or 'none'}."
 
 
