@@ -117,7 +117,9 @@ def booted(
         cluster = Cluster([folder / spec.name for spec in specs])
         for guest in cluster.values():
             stack.callback(guest.disconnect)
-        _await_boot(cluster)
+        ssh.preload()
+        for guest in cluster.values():
+            await_boot(guest)
         yield cluster, launches
 
 
@@ -161,17 +163,16 @@ def _launch(
         yield launch
 
 
-def _await_boot(cluster: Cluster) -> None:
-    ssh.preload()
-    began = time.monotonic()
-    for guest in cluster.values():
-        console = guest.health.console
-        size, heard = 0, time.monotonic()
-        while READY not in console.text():
-            guest.watch()
-            now = time.monotonic()
-            if size != (size := console.size()):
-                heard = now
-            if now - heard > BOOT_SILENCE_S or now - began > _BOOT_LIMIT_S:
-                guest.health.give_up(f"still not up after {now - began:.0f} s")
-            time.sleep(_POLL_S)
+def await_boot(guest: Guest, offset: int = 0) -> None:
+    """Wait until the guest's console says, from byte `offset` on, that it is up."""
+    console = guest.health.console
+    began = heard = time.monotonic()
+    size = offset
+    while READY not in console.text(offset):
+        guest.watch()
+        now = time.monotonic()
+        if size != (size := console.size()):
+            heard = now
+        if now - heard > BOOT_SILENCE_S or now - began > _BOOT_LIMIT_S:
+            guest.health.give_up(f"still not up after {now - began:.0f} s")
+        time.sleep(_POLL_S)
