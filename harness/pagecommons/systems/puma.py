@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Iterable
 from itertools import permutations
 from typing import TYPE_CHECKING, Annotated, ClassVar
 
@@ -20,26 +21,40 @@ if TYPE_CHECKING:
 STRATEGIES = ("non-inclusive", "exclusive")
 PORT = 7862
 
-_CONFIGFS = "/sys/kernel/config/puma"
+CONFIGFS = "/sys/kernel/config/puma"
+
 _CONNECT_TIMEOUT_S = 30
+_JOIN_TIMEOUT_S = 300
 _POLL_S = 0.1
 
 
 def connect(cluster: Cluster, strategy: str = "non-inclusive") -> None:
     """Have each guest lend to the others and borrow from them."""
-    choose("PUMA strategy", strategy, STRATEGIES)
     for guest in cluster.values():
-        guest.run(["modprobe", "puma"])
-        guest.write(f"{_CONFIGFS}/strategy", strategy)
-        guest.write(f"{_CONFIGFS}/listen", f"{guest.address}:{PORT}")
-    links = list(permutations(cluster.values(), 2))
-    for guest, peer in links:
-        guest.run(["mkdir", f"{_CONFIGFS}/peers/{peer.name}"])
-        guest.write(f"{_CONFIGFS}/peers/{peer.name}/address", f"{peer.address}:{PORT}")
-    for guest, peer in links:
+        join(guest, [peer for peer in cluster.values() if peer is not guest], strategy)
+    for guest, peer in permutations(cluster.values(), 2):
         _await_connection(guest, peer)
     for guest in cluster.values():
         cleancache.switch(guest, True)
+
+
+def join(guest: Guest, peers: Iterable[Guest], strategy: str = "non-inclusive") -> None:
+    """Load PUMA in one guest, lend its memory, and start to look for `peers`."""
+    choose("PUMA strategy", strategy, STRATEGIES)
+    steps = [
+        "modprobe puma",
+        f"echo {strategy} >{CONFIGFS}/strategy",
+        f"echo {guest.address}:{PORT} >{CONFIGFS}/listen",
+    ]
+    for peer in peers:
+        folder = f"{CONFIGFS}/peers/{peer.name}"
+        steps += [f"mkdir {folder}", f"echo {peer.address}:{PORT} >{folder}/address"]
+    guest.run(" && ".join(steps), timeout=_JOIN_TIMEOUT_S)
+
+
+def leave(guest: Guest) -> None:
+    """Undo `join`."""
+    guest.run(f"rmdir {CONFIGFS}/peers/* && rmmod puma", timeout=_JOIN_TIMEOUT_S)
 
 
 def counters(guest: Guest) -> dict[str, int]:
@@ -49,7 +64,7 @@ def counters(guest: Guest) -> dict[str, int]:
 
 def _await_connection(guest: Guest, peer: Guest) -> None:
     deadline = time.monotonic() + _CONNECT_TIMEOUT_S
-    while (state := guest.read(f"{_CONFIGFS}/peers/{peer.name}/state").strip()) != "connected":
+    while (state := guest.read(f"{CONFIGFS}/peers/{peer.name}/state").strip()) != "connected":
         if time.monotonic() > deadline:
             raise PagecommonsError(
                 f"PUMA on {guest.name} did not reach {peer.name} at {peer.address}:{PORT} "
@@ -61,7 +76,7 @@ def _await_connection(guest: Guest, peer: Guest) -> None:
 class Puma(System):
     """Settings of every guest.  One that is left out keeps the module's default."""
 
-    COUNTERS: ClassVar[str] = f"{_CONFIGFS}/stats"
+    COUNTERS: ClassVar[str] = f"{CONFIGFS}/stats"
     MIN_GUESTS: ClassVar[int] = 2
 
     strategy: Annotated[str, one_of("strategy", STRATEGIES)] = "non-inclusive"
@@ -72,9 +87,9 @@ class Puma(System):
         connect(cluster, self.strategy)
         for guest in cluster.values():
             if self.get_timeout is not None:
-                guest.write(f"{_CONFIGFS}/get_timeout_ms", str(round(self.get_timeout * 1000)))
+                guest.write(f"{CONFIGFS}/get_timeout_ms", str(round(self.get_timeout * 1000)))
             if self.lend_limit is not None:
-                guest.write(f"{_CONFIGFS}/lend_limit_mib", str(self.lend_limit // MIB))
+                guest.write(f"{CONFIGFS}/lend_limit_mib", str(self.lend_limit // MIB))
 
     def check(self, change: Counters) -> None:
         if not change.get("cleancache.hits"):
