@@ -104,10 +104,12 @@ def now() -> str:
     return datetime.now(UTC).isoformat(timespec="seconds")
 
 
-def check_free(path: Path) -> None:
+def check_free(
+    path: Path, names: Iterable[str] = (_RECORD, _SAMPLES, _SUMMARY, _TRIALS, _SETUP)
+) -> None:
     """Refuse a folder that cannot be written, or in which a run would overwrite something."""
     with _reported(path):
-        for name in (_RECORD, _SAMPLES, _SUMMARY, _TRIALS, _SETUP):
+        for name in names:
             if os.path.lexists(path / name):
                 raise InputError(f"{path} already holds {name}; choose another folder with --out")
         nearest = next(part for part in (path, *path.absolute().parents) if part.exists())
@@ -128,7 +130,13 @@ def create_at(path: Path) -> RunFolder:
 
 def create_under(parent: Path, experiment: str) -> RunFolder:
     """Start a run in a new folder, named after the time and the experiment."""
-    stem = f"{datetime.now(UTC):%Y%m%d-%H%M%S}-{file_name(experiment)[:100]}"
+    with _reported(parent):
+        return RunFolder(new_folder(parent, experiment))
+
+
+def new_folder(parent: Path, name: str) -> Path:
+    """Create a folder that is this command's alone, named after the time and `name`."""
+    stem = f"{datetime.now(UTC):%Y%m%d-%H%M%S}-{file_name(name)[:100]}"
     names = (stem if number == 1 else f"{stem}-{number}" for number in itertools.count(1))
     with _reported(parent):
         parent.mkdir(parents=True, exist_ok=True)
@@ -138,7 +146,7 @@ def create_under(parent: Path, experiment: str) -> RunFolder:
                 path.mkdir()
             except FileExistsError:
                 continue
-            return RunFolder(path.absolute())
+            return path.absolute()
 
 
 def write_series(folder: Path, points: Iterable[Point]) -> None:

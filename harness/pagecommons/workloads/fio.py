@@ -42,9 +42,14 @@ class Reads:
     latency_p99_us: float
 
 
+def command(options: Sequence[str]) -> list[str]:
+    """Return fio's command.  Options before the first `job` apply to every job."""
+    return ["fio", *_COMMON, *options]
+
+
 def execute(stage: Stage, step: str, options: Sequence[str], timeout: float) -> str:
-    """Run fio and return its output.  Options before the first `job` apply to every job."""
-    return stage.run(step, ["fio", *_COMMON, *options], timeout)
+    """Run fio and return its output."""
+    return stage.run(step, command(options), timeout)
 
 
 def job(name: str, **options: object) -> list[str]:
@@ -65,19 +70,20 @@ def fill(stage: Stage, path: str, size: int) -> None:
         randseed=stage.seed,
         end_fsync=1,
     )
-    _jobs(execute(stage, "fill", options, _GRACE_S + size / _SLOWEST_BYTES_PER_S))
+    parse_jobs(execute(stage, "fill", options, _GRACE_S + size / _SLOWEST_BYTES_PER_S))
 
 
 def parse_reads(output: str) -> list[Reads]:
     """Return what each job of fio's JSON output read."""
     try:
-        found = [_reads(entry["read"], output) for entry in _jobs(output)]
+        found = [_reads(entry["read"], output) for entry in parse_jobs(output)]
     except (KeyError, TypeError, ValueError, OverflowError) as error:
         raise _failure(f"fio's result is incomplete ({error})", output) from error
     return found
 
 
-def _jobs(output: str) -> list[dict[str, Any]]:
+def parse_jobs(output: str) -> list[dict[str, Any]]:
+    """Return the jobs in fio's JSON output, unless one failed."""
     # Notes and warnings come before the JSON.
     start = re.search(r"^\{", output, re.MULTILINE)
     try:
