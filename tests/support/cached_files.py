@@ -90,14 +90,7 @@ class File:
 
     def read(self, mode="buffered", *extent):
         """Return the file, or an offset and a length of it, and how many pages were hits."""
-        data = bytearray()
-        count = f"read -r count <{CLEANCACHE}/hits"
-        command = (
-            f"{count} && before=$count && {self.read_command(mode, *extent)} && "
-            f"{count} && echo $((count - before)) >&2"
-        )
-        result = ask(self.guest, command, streams=Streams(stdout=data.extend))
-        return data, int(result.stderr.split()[-1])
+        return read(self.guest, self.read_command(mode, *extent))
 
     def check(self, mode="buffered", *extent):
         """As `read`, but compare the data with the model, and return only the hits."""
@@ -110,6 +103,15 @@ class File:
     @property
     def pages(self):
         return -(-len(self.model) // PAGE)
+
+
+def read(guest, command):
+    """Return a command's output, and how many pages were hits while it ran."""
+    data = bytearray()
+    count = f"read -r count <{CLEANCACHE}/hits"
+    script = f"{count} && before=$count && {command} && {count} && echo $((count - before)) >&2"
+    result = ask(guest, script, streams=Streams(stdout=data.extend))
+    return data, int(result.stderr.split()[-1])
 
 
 def _words(*words):

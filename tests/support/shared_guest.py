@@ -5,10 +5,9 @@ from contextlib import ExitStack, suppress
 from pagecommons.machine import GuestError
 from pagecommons.machine.console import find_faults
 from pagecommons.proof import filesystems
+from pagecommons.proof.mutants import GUARDS
 from support.cached_files import CLEANCACHE, HOSTILE
 from support.pause import PAUSE
-
-GUARDS = "/sys/kernel/debug/cleancache/guards"
 
 _RESET_TIMEOUT_S = 120
 # After any other report the kernel is unsound, or would not report the same again.

@@ -6,22 +6,24 @@
  *   fileop write ROUTE FILE OFFSET			from standard input
  *   fileop write ROUTE FILE OFFSET LENGTH STAMP	a pattern: see fill()
  *   fileop evict FILE [OFFSET LENGTH]
+ *   fileop folios FILE				the pages in each cached folio
  *
- * A read's ROUTE is buffered, random (with no readahead), direct, mmap or
- * mmap-random.  A write's is buffered, direct, aio (direct too) or mmap.
+ * A read's ROUTE is buffered, random (with no readahead), direct, mmap,
+ * mmap-random or mmap-huge (into the largest folios that fit the file).
+ * A write's is buffered, direct, aio (direct too) or mmap.
  */
 #define _GNU_SOURCE
 #include <err.h>
 #include <errno.h>
 #include <fcntl.h>
 #include <linux/aio_abi.h>
+#include <linux/kernel-page-flags.h>
 #include <sched.h>
 #include <stdint.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
-#include <sys/stat.h>
 #include <sys/syscall.h>
 #include <unistd.h>
 
@@ -29,6 +31,7 @@
 #define MAX_FOLIO	(2UL << 20)
 #define MAX_WRITE	(16 << 20)
 #define EVICT_TRIES	500
+#define FRAME_MASK	((1ULL << 55) - 1)	/* of an entry in pagemap */
 
 struct range {
 	size_t start, end;
@@ -38,7 +41,8 @@ static void bad_arguments(void)
 {
 	errx(2, "usage: fileop read ROUTE FILE [OFFSET LENGTH]\n"
 		"       fileop write ROUTE FILE OFFSET [LENGTH STAMP]\n"
-		"       fileop evict FILE [OFFSET LENGTH]");
+		"       fileop evict FILE [OFFSET LENGTH]\n"
+		"       fileop folios FILE");
 }
 
 static size_t number(const char *text)
@@ -77,12 +81,13 @@ static int open_file(const char *path, int flags)
 
 static char *map_file(int fd, int protection, int advice, size_t *size)
 {
-	struct stat st;
+	/* Unlike fstat(), this knows the size of a block device. */
+	off_t end = lseek(fd, 0, SEEK_END);
 	char *map;
 
-	if (fstat(fd, &st))
-		err(1, "fstat");
-	*size = st.st_size;
+	if (end < 0)
+		err(1, "lseek");
+	*size = end;
 
 	/* MADV_PAGEOUT would split a folio that lay across two page tables. */
 	map = mmap(NULL, *size + MAX_FOLIO, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
@@ -148,6 +153,8 @@ static void do_read(const char *route, const char *path, struct range range)
 		read_mapped(fd, MADV_NORMAL, range);
 	else if (!strcmp(route, "mmap-random"))
 		read_mapped(fd, MADV_RANDOM, range);
+	else if (!strcmp(route, "mmap-huge"))
+		read_mapped(fd, MADV_HUGEPAGE, range);
 	else
 		bad_arguments();
 	if (fflush(stdout))
@@ -311,6 +318,43 @@ static void do_evict(const char *path, struct range range)
 	}
 }
 
+static uint64_t read_entry(int table, uint64_t index)
+{
+	uint64_t entry;
+
+	if (pread(table, &entry, sizeof(entry), index * sizeof(entry)) != sizeof(entry))
+		err(1, "reading a table of pages in /proc");
+	return entry;
+}
+
+static void do_folios(const char *path)
+{
+	int frames = open_file("/proc/self/pagemap", O_RDONLY);
+	int flags = open_file("/proc/kpageflags", O_RDONLY);
+	size_t size, offset, pages = 0;
+	char *map = map_file(open_file(path, O_RDONLY), PROT_READ, MADV_RANDOM, &size);
+
+	for (offset = 0; offset < size; offset += PAGE) {
+		unsigned char cached;
+		uint64_t frame;
+
+		if (mincore(map + offset, PAGE, &cached))
+			err(1, "mincore");
+		if (!(cached & 1))
+			continue;
+		if (madvise(map + offset, PAGE, MADV_POPULATE_READ))
+			err(1, "MADV_POPULATE_READ");
+		frame = read_entry(frames, (uintptr_t)(map + offset) / PAGE) & FRAME_MASK;
+		if (pages && !(read_entry(flags, frame) & 1 << KPF_COMPOUND_TAIL)) {
+			printf("%zu\n", pages);
+			pages = 0;
+		}
+		pages++;
+	}
+	if (pages)
+		printf("%zu\n", pages);
+}
+
 int main(int argc, char **argv)
 {
 	if ((argc == 4 || argc == 6) && !strcmp(argv[1], "read"))
@@ -319,6 +363,8 @@ int main(int argc, char **argv)
 		do_write(argv[2], argv[3], number(argv[4]), argv + 5);
 	else if ((argc == 3 || argc == 5) && !strcmp(argv[1], "evict"))
 		do_evict(argv[2], parse_range(argv + 3));
+	else if (argc == 3 && !strcmp(argv[1], "folios"))
+		do_folios(argv[2]);
 	else
 		bad_arguments();
 	return 0;
