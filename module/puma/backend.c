@@ -49,7 +49,7 @@ static unsigned int ticket_peer(u64 ticket)
 	return FIELD_GET(PUMA_TICKET_PEER, ticket);
 }
 
-static u64 backend_put(struct folio *folio)
+static u64 backend_put_page(struct page *page)
 {
 	unsigned int share = pool_pages / max(hweight_long(READ_ONCE(ids)), 1UL);
 	unsigned int i, first = READ_ONCE(turn);
@@ -62,7 +62,7 @@ static u64 backend_put(struct folio *folio)
 
 		if (session && puma_session_has_room(session, share)) {
 			WRITE_ONCE(turn, id);
-			return puma_session_put(session, folio);
+			return puma_session_put(session, page);
 		}
 	}
 	return 0;
@@ -106,8 +106,7 @@ static void get_from_peer(unsigned int id, struct list_head *fetches)
 	if (ours_to_send)
 		puma_session_send_gets(session);
 
-	list_for_each_entry_safe(fetch, next, &part, list)
-		cleancache_end_fetch(fetch, CLEANCACHE_MISS);
+	puma_end_fetches(&part, CLEANCACHE_MISS);
 }
 
 static void backend_get(struct list_head *fetches)
@@ -141,7 +140,7 @@ static void backend_drop(u64 ticket)
 
 static const struct cleancache_backend puma_backend = {
 	.name = "puma",
-	.put = backend_put,
+	.put_page = backend_put_page,
 	.flush = backend_flush,
 	.get = backend_get,
 	.holds = backend_holds,

@@ -43,9 +43,10 @@ int puma_session_run(struct puma_session *session);
 void puma_session_close(struct puma_session *session);
 
 /* queue.c: for the backend.  None of these sleeps. */
+void puma_end_fetches(struct list_head *fetches, enum cleancache_result result);
 bool puma_session_usable(struct puma_session *session);
 bool puma_session_has_room(struct puma_session *session, unsigned int share);
-u64 puma_session_put(struct puma_session *session, struct folio *folio);
+u64 puma_session_put(struct puma_session *session, struct page *evicted);
 void puma_session_flush(struct puma_session *session);
 void puma_session_get(struct puma_session *session, struct list_head *fetches);
 bool puma_session_holds(struct puma_session *session, u64 ticket);

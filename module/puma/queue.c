@@ -39,7 +39,7 @@ static u64 get_timeout_ns(void)
 }
 
 /* Never under the session's lock: cleancache may call back to drop a ticket. */
-static void end_fetches(struct list_head *fetches, enum cleancache_result result)
+void puma_end_fetches(struct list_head *fetches, enum cleancache_result result)
 {
 	struct cleancache_fetch *fetch, *next;
 
@@ -92,14 +92,14 @@ bool puma_session_has_room(struct puma_session *session, unsigned int share)
 	return puma_session_usable(session) && queued < share;
 }
 
-u64 puma_session_put(struct puma_session *session, struct folio *folio)
+u64 puma_session_put(struct puma_session *session, struct page *evicted)
 {
 	struct page *page = puma_pool_take();
 	u32 slot, serial = next_serial();
 
 	if (!page)
 		return 0;
-	copy_highpage(page, folio_page(folio, 0));
+	copy_highpage(page, evicted);
 
 	guard(spinlock_irqsave)(&session->lock);
 
@@ -156,7 +156,7 @@ static void start_fetch(struct puma_session *session,
 	/* A get would overtake this put. */
 	page = queued_put(session, puma_ticket_slot(fetch->ticket.id));
 	if (page) {
-		copy_highpage(folio_page(fetch->folio, 0), page);
+		copy_highpage(fetch->page, page);
 		list_move_tail(&fetch->list, filled);
 		puma_count(PUMA_POOL_HITS, 1);
 	} else if (session->nr_fetches < MAX_FETCHES) {
@@ -179,7 +179,7 @@ void puma_session_get(struct puma_session *session, struct list_head *fetches)
 	list_for_each_entry_safe(fetch, next, fetches, list)
 		start_fetch(session, fetch, &filled);
 
-	end_fetches(&filled, puma_hit_result());
+	puma_end_fetches(&filled, puma_hit_result());
 }
 
 static void abandon_fetches(struct puma_session *session, struct list_head *list)
@@ -221,7 +221,7 @@ void puma_check_deadline(struct work_struct *work)
 		session->ping_due = true;
 	}
 	wake_up(&session->wait);
-	end_fetches(&expired, CLEANCACHE_MISS);
+	puma_end_fetches(&expired, CLEANCACHE_MISS);
 }
 
 /* End the session, and release its readers at once. */
@@ -234,7 +234,7 @@ void puma_session_fail(struct puma_session *session, int error)
 			WRITE_ONCE(session->error, error);
 		abandon_fetches(session, &fetches);
 	}
-	end_fetches(&fetches, CLEANCACHE_MISS);
+	puma_end_fetches(&fetches, CLEANCACHE_MISS);
 	puma_link_shutdown(&session->link);
 	wake_up(&session->wait);
 }

@@ -49,7 +49,7 @@ static int receive_answer(struct puma_session *session, u32 slot)
 	puma_count(PUMA_GET_WAIT_US,
 		   (ktime_get_ns() - fetch->private) / NSEC_PER_USEC);
 	if (data)
-		memcpy_to_folio(fetch->folio, 0, data, PAGE_SIZE);
+		memcpy_to_page(fetch->page, 0, data, PAGE_SIZE);
 	cleancache_end_fetch(fetch, data ? puma_hit_result() : CLEANCACHE_MISS);
 	return 0;
 }
