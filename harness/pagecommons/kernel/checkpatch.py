@@ -51,5 +51,7 @@ def _c_files() -> list[Path]:
 
 
 def _run(script: Path, cwd: Path, mode: str, name: str) -> str:
-    result = process.run(["perl", script, *_OPTIONS, mode, "--", name], cwd=cwd, check=False)
+    # The kernel must not return ENOSYS lightly, but a program may well test for it.
+    options = (*_OPTIONS, "--ignore=ENOSYS") if name.startswith("vm-images/") else _OPTIONS
+    result = process.run(["perl", script, *options, mode, "--", name], cwd=cwd, check=False)
     return f"{name}:\n{result.stdout}{result.stderr}".rstrip() if result.returncode else ""
