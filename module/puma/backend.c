@@ -7,33 +7,12 @@
  */
 
 #include <linux/cleanup.h>
-#include <linux/moduleparam.h>
 #include <linux/rcupdate.h>
 #include <linux/workqueue.h>
 
 #include "borrower.h"
+#include "pool.h"
 
-#define MIN_POOL_PAGES	32
-#define MAX_POOL_PAGES	16384
-
-/*
- * kswapd evicts in bursts of a few times the high watermark, faster than a link
- * takes them.  By default the pool holds such a burst, within reason.
- */
-#define POOL_RAM_DIVISOR	16
-#define MAX_DEFAULT_POOL_PAGES	4096
-
-static unsigned int pool_pages;
-
-static int set_pool_pages(const char *value, const struct kernel_param *param)
-{
-	return param_set_uint_minmax(value, param, MIN_POOL_PAGES, MAX_POOL_PAGES);
-}
-
-module_param_call(pool_pages, set_pool_pages, param_get_uint, &pool_pages, 0444);
-MODULE_PARM_DESC(pool_pages, "Evicted pages that may wait to be sent (32-16384)");
-
-mempool_t *puma_put_pool;
 struct workqueue_struct *puma_deadline_wq;
 
 static DEFINE_MUTEX(ids_mutex);		/* also covers the registration */
@@ -51,7 +30,7 @@ static unsigned int ticket_peer(u64 ticket)
 
 static u64 backend_put_page(struct page *page)
 {
-	unsigned int share = pool_pages / max(hweight_long(READ_ONCE(ids)), 1UL);
+	unsigned int share = puma_pool_size() / max(hweight_long(READ_ONCE(ids)), 1UL);
 	unsigned int i, first = READ_ONCE(turn);
 
 	guard(rcu)();
@@ -149,20 +128,18 @@ static const struct cleancache_backend puma_backend = {
 
 static int backend_start(void)
 {
-	int err = -ENOMEM;
+	int err = puma_pool_create();
 
-	if (!pool_pages)
-		pool_pages = clamp(totalram_pages() / POOL_RAM_DIVISOR,
-				   MIN_POOL_PAGES, MAX_DEFAULT_POOL_PAGES);
-	puma_put_pool = mempool_create_page_pool(pool_pages, 0);
-	if (!puma_put_pool)
+	if (err)
 		return err;
 
 	/* A deadline unlocks folios, which reclaim may be waiting for. */
 	puma_deadline_wq = alloc_workqueue("puma-deadline",
 					   WQ_MEM_RECLAIM | WQ_HIGHPRI, 0);
-	if (!puma_deadline_wq)
+	if (!puma_deadline_wq) {
+		err = -ENOMEM;
 		goto destroy_pool;
+	}
 
 	err = cleancache_register_backend(&puma_backend);
 	if (!err)
@@ -170,7 +147,7 @@ static int backend_start(void)
 
 	destroy_workqueue(puma_deadline_wq);
 destroy_pool:
-	mempool_destroy(puma_put_pool);
+	puma_pool_destroy();
 	return err;
 }
 
@@ -178,7 +155,7 @@ static void backend_stop(void)
 {
 	cleancache_unregister_backend(&puma_backend);
 	destroy_workqueue(puma_deadline_wq);
-	mempool_destroy(puma_put_pool);
+	puma_pool_destroy();
 }
 
 /* Returns an id for a new peer, or a negative error. */

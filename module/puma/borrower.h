@@ -9,7 +9,6 @@
 
 #include <linux/bitfield.h>
 #include <linux/cleancache.h>
-#include <linux/mempool.h>
 #include <linux/net.h>
 
 #include "puma.h"
@@ -28,7 +27,6 @@
 struct puma_session;
 
 /* backend.c.  The pool and the workqueue exist while any peer has an id. */
-extern mempool_t *puma_put_pool;
 extern struct workqueue_struct *puma_deadline_wq;
 
 int puma_backend_get_id(void);

@@ -48,33 +48,28 @@ void puma_end_fetches(struct list_head *fetches, enum cleancache_result result)
 }
 
 /* The copy of @slot that has not been sent yet, if any. */
-static struct page *queued_put(struct puma_session *session, u32 slot)
+struct puma_put *puma_queued_put(struct puma_session *session, u32 slot)
 {
-	struct page *page;
+	struct puma_put *put;
 
-	if (test_bit(slot, session->put_queued))
-		list_for_each_entry_reverse(page, &session->puts, lru)
-			if (page_private(page) == slot)
-				return page;
+	hash_for_each_possible(session->puts_by_slot, put, hash, slot)
+		if (put->slot == slot)
+			return put;
 	return NULL;
 }
 
-u32 puma_dequeue_put(struct puma_session *session, struct page *page)
+void puma_dequeue_put(struct puma_session *session, struct puma_put *put)
 {
-	u32 slot = page_private(page);
-
-	__clear_bit(slot, session->put_queued);
-	set_page_private(page, 0);
-	list_del(&page->lru);
+	hash_del(&put->hash);
+	list_del(&put->list);
 	session->nr_puts--;
-	return slot;
 }
 
-void puma_cancel_put(struct puma_session *session, struct page *page)
+void puma_cancel_put(struct puma_session *session, struct puma_put *put)
 {
-	if (page) {
-		puma_dequeue_put(session, page);
-		puma_pool_return(page);
+	if (put) {
+		puma_dequeue_put(session, put);
+		puma_pool_return(put);
 	}
 }
 
@@ -94,20 +89,20 @@ bool puma_session_has_room(struct puma_session *session, unsigned int share)
 
 u64 puma_session_put(struct puma_session *session, struct page *evicted)
 {
-	struct page *page = puma_pool_take();
+	struct puma_put *put = puma_pool_take();
 	u32 slot, serial = next_serial();
 
-	if (!page)
+	if (!put)
 		return 0;
-	copy_highpage(page, evicted);
+	copy_highpage(put->page, evicted);
 
 	guard(spinlock_irqsave)(&session->lock);
 
 	slot = puma_ledger_add(&session->ledger, serial);
-	puma_cancel_put(session, queued_put(session, slot));
-	set_page_private(page, slot);
-	__set_bit(slot, session->put_queued);
-	list_add_tail(&page->lru, &session->puts);
+	puma_cancel_put(session, puma_queued_put(session, slot));
+	put->slot = slot;
+	hash_add(session->puts_by_slot, &put->hash, slot);
+	list_add_tail(&put->list, &session->puts);
 	if (++session->nr_puts == PUMA_PUT_BATCH)
 		wake_up(&session->wait);
 
@@ -135,7 +130,7 @@ void puma_session_drop(struct puma_session *session, u64 ticket)
 
 	if (!ticket_valid(session, ticket))
 		return;
-	puma_cancel_put(session, queued_put(session, puma_ticket_slot(ticket)));
+	puma_cancel_put(session, puma_queued_put(session, puma_ticket_slot(ticket)));
 	puma_ledger_drop(&session->ledger, puma_ticket_slot(ticket));
 	if (session->ledger.nr_unwanted == PUMA_MAX_BATCH)
 		wake_up(&session->wait);
@@ -145,7 +140,7 @@ void puma_session_drop(struct puma_session *session, u64 ticket)
 static void start_fetch(struct puma_session *session,
 			struct cleancache_fetch *fetch, struct list_head *filled)
 {
-	struct page *page;
+	struct puma_put *put;
 
 	guard(spinlock_irqsave)(&session->lock);
 
@@ -154,9 +149,9 @@ static void start_fetch(struct puma_session *session,
 		return;
 
 	/* A get would overtake this put. */
-	page = queued_put(session, puma_ticket_slot(fetch->ticket.id));
-	if (page) {
-		copy_highpage(fetch->page, page);
+	put = puma_queued_put(session, puma_ticket_slot(fetch->ticket.id));
+	if (put) {
+		copy_highpage(fetch->page, put->page);
 		list_move_tail(&fetch->list, filled);
 		puma_count(PUMA_POOL_HITS, 1);
 	} else if (session->nr_fetches < MAX_FETCHES) {

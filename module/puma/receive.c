@@ -63,7 +63,7 @@ static void receive_notice(struct puma_session *session, u32 slot)
 {
 	guard(spinlock_irqsave)(&session->lock);
 
-	if (!test_bit(slot, session->put_queued) &&
+	if (!puma_queued_put(session, slot) &&
 	    puma_ledger_lose(&session->ledger, slot))
 		puma_count(PUMA_LOST_PAGES, 1);
 }

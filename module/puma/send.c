@@ -24,15 +24,16 @@ static void compose_gets(struct puma_session *session, struct puma_message *out)
 }
 
 static void compose_puts(struct puma_session *session, struct puma_message *out,
-			 struct page **pages)
+			 struct list_head *puts)
 {
-	struct page *page, *next;
+	struct puma_put *put, *next;
 
 	out->type = PUMA_MSG_PUT;
 	out->count = 0;
-	list_for_each_entry_safe(page, next, &session->puts, lru) {
-		pages[out->count] = page;
-		out->slots[out->count++] = puma_dequeue_put(session, page);
+	list_for_each_entry_safe(put, next, &session->puts, list) {
+		puma_dequeue_put(session, put);
+		list_add_tail(&put->list, puts);
+		out->slots[out->count++] = put->slot;
 		if (out->count == PUMA_PUT_BATCH)
 			break;
 	}
@@ -44,7 +45,7 @@ static void compose_puts(struct puma_session *session, struct puma_message *out,
  * Fill session->out with the most urgent work, if there is any.  Since gets go
  * first, no drop or put of a slot can overtake a get of its earlier page.
  */
-static bool compose(struct puma_session *session, struct page **pages, bool idle)
+static bool compose(struct puma_session *session, struct list_head *puts, bool idle)
 {
 	struct puma_message *out = &session->out;
 
@@ -61,7 +62,7 @@ static bool compose(struct puma_session *session, struct page **pages, bool idle
 		out->count = puma_ledger_take_unwanted(&session->ledger, out->slots,
 						       PUMA_MAX_BATCH);
 	} else if (session->nr_puts) {
-		compose_puts(session, out, pages);
+		compose_puts(session, out, puts);
 	} else {
 		return false;
 	}
@@ -111,21 +112,34 @@ void puma_session_send_gets(struct puma_session *session)
 		wake_up(&session->wait);
 }
 
+/* Send session->out with the pages of @puts, which then go back to the pool. */
+static int send_composed(struct puma_session *session, struct list_head *puts)
+{
+	struct page *pages[PUMA_PUT_BATCH];
+	struct puma_put *put, *next;
+	unsigned int nr_pages = 0;
+	int err;
+
+	list_for_each_entry(put, puts, list)
+		pages[nr_pages++] = put->page;
+	err = puma_link_send(&session->link, &session->out, pages, nr_pages);
+	list_for_each_entry_safe(put, next, puts, list)
+		puma_pool_return(put);
+	return err;
+}
+
 /* Returns 1 if it sent something, 0 if there was nothing to, or an error. */
 static int send_next(struct puma_session *session, bool idle)
 {
-	struct puma_message *out = &session->out;
-	struct page *pages[PUMA_PUT_BATCH];
-	unsigned int nr_pages;
+	LIST_HEAD(puts);
 	bool flush;
-	int err;
 
 	scoped_guard(spinlock_irqsave, &session->lock) {
 		/* The reader will wake us if it leaves any work. */
 		if (session->sender == PUMA_SENDER_READER)
 			return 0;
 		flush = session->sender == PUMA_SENDER_FLUSH;
-		if (!flush && !compose(session, pages, idle)) {
+		if (!flush && !compose(session, &puts, idle)) {
 			session->sender = PUMA_SENDER_NONE;
 			return 0;
 		}
@@ -133,12 +147,7 @@ static int send_next(struct puma_session *session, bool idle)
 	}
 	if (flush)
 		return puma_link_flush(&session->link) ?: 1;
-
-	nr_pages = out->type == PUMA_MSG_PUT ? out->count : 0;
-	err = puma_link_send(&session->link, out, pages, nr_pages);
-	while (nr_pages)
-		puma_pool_return(pages[--nr_pages]);
-	return err ?: 1;
+	return send_composed(session, &puts) ?: 1;
 }
 
 static bool reader_is_sending(struct puma_session *session)

@@ -7,13 +7,12 @@
 
 #include "session.h"
 
-/* The ledger takes 4.4 bytes a slot, so this holds each to 1.7% of our memory. */
+/* The ledger takes 4.3 bytes a slot, so this holds each to 1.7% of our memory. */
 #define MAX_SLOTS_PER_OWN_PAGE	16
 
 static void session_free(struct puma_session *session)
 {
 	puma_ledger_destroy(&session->ledger);
-	kvfree(session->put_queued);
 	kvfree(session);
 }
 
@@ -31,8 +30,7 @@ static int session_start(struct puma_session *session)
 		return -EPROTO;
 
 	nr_slots = min_t(unsigned long, nr_slots, most);
-	session->put_queued = puma_bitmap_alloc(nr_slots);
-	if (!session->put_queued || puma_ledger_init(&session->ledger, nr_slots))
+	if (puma_ledger_init(&session->ledger, nr_slots))
 		return -ENOMEM;
 
 	session->receiver = kthread_create(puma_receiver_thread, session,
@@ -58,6 +56,7 @@ struct puma_session *puma_session_open(struct socket *sock, unsigned int id)
 	session->id = id;
 	spin_lock_init(&session->lock);
 	INIT_LIST_HEAD(&session->puts);
+	hash_init(session->puts_by_slot);
 	INIT_LIST_HEAD(&session->gets);
 	INIT_LIST_HEAD(&session->sent);
 	init_waitqueue_head(&session->wait);
@@ -75,11 +74,11 @@ struct puma_session *puma_session_open(struct socket *sock, unsigned int id)
 /* Free a session that has run to its end, and has been detached. */
 void puma_session_close(struct puma_session *session)
 {
-	struct page *page, *next;
+	struct puma_put *put, *next;
 
 	kthread_stop_put(session->receiver);
 	cancel_delayed_work_sync(&session->deadline);
-	list_for_each_entry_safe(page, next, &session->puts, lru)
-		puma_cancel_put(session, page);
+	list_for_each_entry_safe(put, next, &session->puts, list)
+		puma_cancel_put(session, put);
 	session_free(session);
 }

@@ -19,11 +19,13 @@
 #define PUMA_SESSION_H
 
 #include <linux/cleanup.h>
+#include <linux/hashtable.h>
 #include <linux/workqueue.h>
 
 #include "borrower.h"
 #include "ledger.h"
 #include "link.h"
+#include "pool.h"
 
 /* Pages in a put message: a batch of reclaim's, and all that a get waits for. */
 #define PUMA_PUT_BATCH	32
@@ -40,8 +42,8 @@ enum puma_sender {
  * @id: The peer's.
  * @lock: Covers @ledger to @error.  Nests inside i_pages.
  * @ledger: What the lender holds, or will when @puts have been sent.
- * @puts: Pool pages to send.  Each has its slot in ->private.
- * @put_queued: The slots of @puts.
+ * @puts: Pages to send, oldest first.
+ * @puts_by_slot: The same, for finding one with interrupts off.
  * @nr_puts: The length of @puts.
  * @gets: Fetches to send.  Each has its starting time, in ns, in ->private.
  * @sent: Fetches awaiting an answer, oldest first.
@@ -65,7 +67,7 @@ struct puma_session {
 	spinlock_t lock;	/* taken with interrupts off */
 	struct puma_ledger ledger;
 	struct list_head puts;
-	unsigned long *put_queued;
+	DECLARE_HASHTABLE(puts_by_slot, 10);
 	unsigned int nr_puts;
 	struct list_head gets;
 	struct list_head sent;
@@ -96,23 +98,10 @@ static inline enum cleancache_result puma_hit_result(void)
 						    CLEANCACHE_HIT;
 }
 
-static inline struct page *puma_pool_take(void)
-{
-	struct page *page = mempool_alloc_preallocated(puma_put_pool);
-
-	puma_count(page ? PUMA_POOL_PAGES_USED : PUMA_POOL_FULL, 1);
-	return page;
-}
-
-static inline void puma_pool_return(struct page *page)
-{
-	mempool_free(page, puma_put_pool);
-	puma_count(PUMA_POOL_PAGES_USED, -1);
-}
-
 /* queue.c */
-u32 puma_dequeue_put(struct puma_session *session, struct page *page);
-void puma_cancel_put(struct puma_session *session, struct page *page);
+struct puma_put *puma_queued_put(struct puma_session *session, u32 slot);
+void puma_dequeue_put(struct puma_session *session, struct puma_put *put);
+void puma_cancel_put(struct puma_session *session, struct puma_put *put);
 void puma_check_deadline(struct work_struct *work);
 void puma_session_fail(struct puma_session *session, int error);
 
