@@ -1,0 +1,221 @@
+"""A soak: programs that check what they read, on a borrower to whose lender everything happens.
+
+One thread runs the programs, in rounds.  Another applies the faults, without regard to the
+rounds.  The caller's thread watches both, and the guests' consoles.
+"""
+
+import itertools
+import threading
+import time
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
+from contextlib import AbstractContextManager, ExitStack, suppress
+from functools import partial
+from pathlib import Path
+
+from pagecommons.base import ui
+from pagecommons.base.errors import PagecommonsError
+from pagecommons.base.units import MIB
+from pagecommons.machine import Cluster, GuestError, GuestSpec
+from pagecommons.proof import filesystems, soak_tools
+from pagecommons.proof.faults import FAULTS, PATIENCE_S, Pair
+from pagecommons.proof.soak_plan import SEEDS, Plan, Step, deal
+from pagecommons.proof.soak_report import Report, Tally
+from pagecommons.proof.soak_tools import Run
+from pagecommons.systems import puma
+
+GUESTS = (GuestSpec("borrower", 256 * MIB, cpus=2), GuestSpec("lender", 320 * MIB))
+# At PUMA's default, an emulated debug kernel on a busy host would find its lender stalled.
+GET_TIMEOUT_MS = 2000
+
+_ROUND_S = 90.0
+_SHORTEST_ROUND_S = 8.0
+_REMOUNTING_SHARE = 0.15
+_PROGRESS_S = 30.0
+_WATCH_S = 1.0
+_LAST_LOOK_S = 20.0
+# The two lanes, and the programs of a round.
+_THREADS = 8
+
+Start = Callable[[Sequence[GuestSpec], Path], AbstractContextManager[Cluster]]
+"""Boots guests, whose consoles go to that folder."""
+
+
+def run(plan: Plan, start: Start, report: Report) -> None:
+    """Soak each file system in fresh guests, and raise at the end if any failed."""
+    try:
+        for name in plan.file_systems:
+            report.tallies.append(tally := Tally(name))
+            try:
+                _soak(plan, start, report, tally)
+            except PagecommonsError as error:
+                tally.fail(str(error))
+            tally.judge()
+    except BaseException as error:
+        report.finish("failed" if isinstance(error, Exception) else "interrupted")
+        raise
+    failures = [f"on {t.file_system}: {failure}" for t in report.tallies for failure in t.failures]
+    report.finish("failed" if failures else "passed")
+    if failures:
+        raise PagecommonsError("\n".join([f"the soak with seed {plan.seed} failed", *failures]))
+
+
+def _soak(plan: Plan, start: Start, report: Report, tally: Tally) -> None:
+    folder = report.path / tally.file_system
+    # The guests end first, which releases every thread that waits for them.
+    with ThreadPoolExecutor(_THREADS) as threads, ExitStack() as guests:
+        with ui.step(f"Preparing {tally.file_system}"):
+            cluster = guests.enter_context(start(GUESTS, folder))
+            soak = _Soak(plan, cluster, tally, folder, threads)
+            soak.prepare()
+        if not tally.failures:
+            soak.run(report.save)
+
+
+class _Soak:
+    """One file system's soak, in guests that are up."""
+
+    def __init__(
+        self, plan: Plan, cluster: Cluster, tally: Tally, folder: Path, threads: ThreadPoolExecutor
+    ) -> None:
+        self._plan = plan
+        self._cluster = cluster
+        self._pair = Pair(cluster["borrower"], cluster["lender"])
+        self._tally = tally
+        self._name = tally.file_system
+        self._folder = folder
+        self._threads = threads
+        self._began = time.monotonic()
+        self._spawned: list[Future[None]] = []
+        # No new work is begun after the first; after the second, errors are of our own making.
+        self._over = threading.Event()
+        self._abandoned = threading.Event()
+        self._log_lock = threading.Lock()
+
+    def prepare(self) -> None:
+        """Connect the guests, and write the data that lasts through all rounds."""
+        filesystems.reformat(self._pair.borrower, self._name)
+        puma.connect(self._cluster)
+        deadline = f"echo {GET_TIMEOUT_MS} >{puma.CONFIGFS}/get_timeout_ms"
+        self._pair.borrower.run(f"{soak_tools.SETUP} && {deadline}", timeout=PATIENCE_S)
+        self._execute(soak_tools.fio_fill(), 0)
+
+    def run(self, save: Callable[[], None]) -> None:
+        """Soak until the time is up and the last fault is over, or until something fails."""
+        self._began = time.monotonic()
+        try:
+            self._watch([self._spawn(self._load), self._spawn(self._disturb)], save)
+            self._tally.observe(self._pair.status())
+        except BaseException:
+            with suppress(GuestError):
+                self._tally.observe(self._pair.status(_LAST_LOOK_S))
+            raise
+        finally:
+            self._tally.seconds = round(self._elapsed(), 1)
+            self._over.set()
+            if not all(guest.running for guest in self._cluster.values()):
+                # One thread has the story of the crash or the hang, and is decoding its stacks.
+                wait(self._spawned, _LAST_LOOK_S)
+            self._abandoned.set()
+            self._note_warnings()
+
+    def _elapsed(self) -> float:
+        return time.monotonic() - self._began
+
+    def _spawn(self, work: Callable[[], None]) -> Future[None]:
+        def guarded() -> None:
+            try:
+                work()
+            except PagecommonsError as error:
+                if not self._abandoned.is_set():
+                    self._tally.fail(str(error))
+
+        self._spawned.append(future := self._threads.submit(guarded))
+        return future
+
+    def _watch(self, lanes: Sequence[Future[None]], save: Callable[[], None]) -> None:
+        told = 0.0
+        while not self._tally.failures:
+            ended, running = wait(lanes, _WATCH_S, FIRST_EXCEPTION)
+            for lane in ended:
+                lane.result()
+            if not running:
+                return
+            self._note_warnings()
+            if self._elapsed() - told >= _PROGRESS_S:
+                told = self._tally.seconds = round(self._elapsed(), 1)
+                self._tally.observe(self._pair.status())
+                self._say(self._tally.progress())
+                save()
+
+    def _note_warnings(self) -> None:
+        for guest in self._cluster.values():
+            if warnings := guest.take_faults():
+                self._tally.warnings += len(warnings)
+                self._tally.fail(guest.health.describe(warnings))
+
+    def _disturb(self) -> None:
+        """Apply the schedule's faults, at least one, and see the borrower recover from each."""
+        self._pair.await_hits()
+        for step in self._plan.steps(self._name):
+            self._switch(step)
+            left = self._plan.seconds - self._elapsed()
+            if self._over.wait(min(step.calm_s, max(left, 0))):
+                return
+            if self._tally.faults and self._elapsed() >= self._plan.seconds:
+                break
+            self._say(f"fault: {step.fault}, under {step.strategy} and the {step.lru} LRU")
+            with FAULTS[step.fault](self._pair):
+                self._tally.add_step(step, self._elapsed())
+                self._over.wait(step.fault_s)
+            self._pair.await_hits()
+        self._over.set()
+
+    def _switch(self, step: Step) -> None:
+        self._pair.borrower.run(
+            f"echo {step.strategy} >{puma.CONFIGFS}/strategy && "
+            f"echo {'n' if step.lru == 'classic' else 'y'} >/sys/kernel/mm/lru_gen/enabled",
+            timeout=PATIENCE_S,
+        )
+
+    def _load(self) -> None:
+        """Run rounds for as long as faults are applied: recovery shows only under load."""
+        chance = self._plan.chance(self._name, "load")
+        stressors = deal(chance, soak_tools.STRESSORS)
+        mount = filesystems.mount_command(self._name)
+        for generation in itertools.count(1):
+            seed, processes = chance.choice(SEEDS), chance.randint(1, 3)
+            left = (self._plan.seconds - self._elapsed()) / (1 + _REMOUNTING_SHARE)
+            seconds = round(min(max(left, _SHORTEST_ROUND_S), _ROUND_S))
+            together = [
+                soak_tools.fscheck(seed, seconds, processes),
+                soak_tools.fio_verify(seed, seconds, generation),
+                soak_tools.stress_files(seed, seconds, next(stressors)),
+            ]
+            # Every other round, so that the lender also sees pages that it has held for long.
+            if generation % 2:
+                together.append(soak_tools.stress_memory(seed, seconds))
+            self._execute_all(together, seconds)
+            alone = seconds * _REMOUNTING_SHARE
+            self._execute(soak_tools.fscheck(chance.choice(SEEDS), alone, 1, mount), alone)
+            if self._over.is_set() or self._tally.failures:
+                return
+
+    def _execute_all(self, runs: Iterable[Run], seconds: float) -> None:
+        for job in [self._spawn(partial(self._execute, run, seconds)) for run in runs]:
+            job.result()
+
+    def _execute(self, run: Run, seconds: float) -> None:
+        # After a failure, the files are evidence.
+        if self._tally.failures:
+            return
+        began = self._elapsed()
+        done = self._pair.borrower.run(run.command, timeout=seconds + 2 * PATIENCE_S, check=False)
+        heading = f"=== {began:.0f} s to {self._elapsed():.0f} s, status {done.status}"
+        with self._log_lock, (self._folder / f"{run.tool}.log").open("a", encoding="utf-8") as log:
+            log.write(f"{heading}: {run.command}\n{done.stdout}{done.stderr}")
+        self._tally.add_outcome(run.tool, run.parse(done))
+
+    def _say(self, message: str) -> None:
+        minutes, seconds = divmod(round(self._elapsed()), 60)
+        ui.say(f"{self._name} {minutes}:{seconds:02}: {message}")

@@ -1,0 +1,81 @@
+"""What a soak is asked to do, and the schedule that follows from its seed."""
+
+import math
+import random
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import product
+from typing import TypeVar
+
+from pagecommons.base.errors import InputError, choose
+from pagecommons.proof import filesystems
+from pagecommons.proof.faults import FAULTS
+from pagecommons.systems.puma import STRATEGIES
+
+LRUS = ("classic", "multi-generational")
+SEEDS = range(2**32)
+
+_CALM_S = (10.0, 40.0)
+_BRIEF_S = (2.0, 12.0)
+# Longer than PUMA keeps a connection to a silent lender.
+_LASTING_S = 45.0
+_LASTING_SHARE = 0.15
+# A shorter soak shortens its steps in proportion.
+_FULL_PACE_S = 600.0
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Step:
+    """Under load: switch the borrower's settings, let it work, then apply one fault."""
+
+    strategy: str
+    lru: str
+    calm_s: float
+    fault: str
+    fault_s: float
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A soak of `minutes` on each file system in turn."""
+
+    minutes: float
+    file_systems: tuple[str, ...]
+    seed: int
+
+    def __post_init__(self) -> None:
+        if not 0 < self.seconds < math.inf:
+            raise InputError(f"--minutes must be above 0, and finite, not {self.minutes:g}")
+        if self.seed not in SEEDS:
+            raise InputError(f"--seed must be from 0 to {SEEDS[-1]}, not {self.seed}")
+        for name in self.file_systems:
+            choose("file system", name, filesystems.NAMES)
+            if self.file_systems.count(name) > 1:
+                raise InputError(f"--filesystem names {name} twice")
+
+    @property
+    def seconds(self) -> float:
+        """How long each file system is soaked."""
+        return self.minutes * 60
+
+    def chance(self, file_system: str, purpose: str) -> random.Random:
+        """Return a generator that depends on nothing but the seed and these names."""
+        return random.Random(f"{self.seed} {file_system} {purpose}")
+
+    def steps(self, file_system: str) -> Iterator[Step]:
+        """Yield steps without end.  No fault comes again before all have come."""
+        chance = self.chance(file_system, "steps")
+        pace = min(self.seconds / _FULL_PACE_S, 1)
+        settings = deal(chance, product(STRATEGIES, LRUS))
+        for fault, (strategy, lru) in zip(deal(chance, FAULTS), settings, strict=True):
+            lasts = _LASTING_S if chance.random() < _LASTING_SHARE else chance.uniform(*_BRIEF_S)
+            yield Step(strategy, lru, pace * chance.uniform(*_CALM_S), fault, pace * lasts)
+
+
+def deal(chance: random.Random, cards: Iterable[T]) -> Iterator[T]:
+    """Yield all of `cards` in a random order, over and over."""
+    deck = list(cards)
+    while True:
+        yield from chance.sample(deck, len(deck))

@@ -1,0 +1,92 @@
+"""The `soak` task."""
+
+import random
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from invoke.context import Context
+from invoke.tasks import task
+
+from pagecommons.base import project, ui
+from pagecommons.base.errors import InputError, choose
+from pagecommons.tasks.common import kernel_for, precheck
+
+if TYPE_CHECKING:
+    from pagecommons.proof.soak_plan import Plan
+
+
+@task(
+    auto_shortflags=False,
+    help={
+        "minutes": "how long to soak each file system; may have a fraction",
+        "filesystem": "ext4, ext4-1k, xfs, xfs-1k or xfs-16k, with commas (default: ext4,xfs)",
+        "kernel": "debug (the default) or perf",
+        "accel": "auto (the default), kvm or tcg",
+        "seed": "chooses the faults and the operations (default: a new one)",
+        "out": "the soak's folder (default: a new one under results/)",
+    },
+)
+def soak(
+    c: Context,
+    minutes: str | None = None,
+    filesystem: str = "ext4,xfs",
+    kernel: str = "debug",
+    accel: str = "auto",
+    seed: str | None = None,
+    out: str | None = None,
+) -> None:
+    """Check every byte read through PUMA, under load and faults, in fresh guests."""
+    from pagecommons.experiments import provenance
+    from pagecommons.experiments.testbed import Testbed
+    from pagecommons.image import build_image
+    from pagecommons.machine import choose_accelerator
+    from pagecommons.proof import soak as soaking
+    from pagecommons.proof.soak_report import Report
+    from pagecommons.results import store
+
+    plan = _plan(minutes, filesystem, seed)
+    image = build_image()
+    built = kernel_for(c, kernel)
+    testbed = Testbed(built, image, choose_accelerator(accel, built))
+    folder = Path(out) if out else store.new_folder(project.root() / "results", "soak")
+    setting = {"get_timeout_ms": soaking.GET_TIMEOUT_MS, **provenance.collect(testbed)}
+    report = Report(folder, plan, setting)
+    ui.say(f"The seed is {plan.seed}. Results go to {report.path}")
+    try:
+        soaking.run(plan, testbed.start, report)
+    finally:
+        ui.say(f"Results are in {report.path}\n")
+        print(report.summary(), end="", flush=True)
+
+
+@precheck("soak")
+def _check(**options: Any) -> None:
+    from pagecommons.machine import ACCELERATORS, check_resources
+    from pagecommons.proof import soak_report
+    from pagecommons.proof.soak import GUESTS
+
+    plan = _plan(options["minutes"], options["filesystem"], options["seed"])
+    choose("accelerator", options["accel"], ACCELERATORS)
+    if options["kernel"] not in ("debug", "perf"):
+        raise InputError(f"a soak needs --kernel debug or perf, not {options['kernel']!r}")
+    if options["out"] == "":
+        raise InputError("--out needs a folder's name")
+    if options["out"] is not None:
+        soak_report.check_free(Path(options["out"]), plan.file_systems)
+    check_resources(GUESTS)
+
+
+def _plan(minutes: str | None, file_systems: str, seed: str | None) -> "Plan":
+    from pagecommons.proof.soak_plan import SEEDS, Plan
+
+    if minutes is None:
+        raise InputError("say how long to soak each file system, as in --minutes 30")
+    try:
+        length = float(minutes)
+    except ValueError:
+        raise InputError(f"--minutes needs a number, not {minutes!r}") from None
+    try:
+        number = random.choice(SEEDS) if seed is None else int(seed)
+    except ValueError:
+        raise InputError(f"--seed needs a whole number, not {seed!r}") from None
+    return Plan(length, tuple(name.strip() for name in file_systems.split(",")), number)
