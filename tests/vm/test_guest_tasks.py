@@ -1,53 +1,11 @@
 """The commands that boot and use guests, run as a user's script would: with no terminal."""
 
-import os
 import signal
-import subprocess
-import sys
-from contextlib import contextmanager
 
 import pytest
 
-from pagecommons.base import cache, project
 from support.guests import eventually, processes_in
-
-LIMIT_S = 300
-
-
-class User:
-    """Runs commands on a set of guests that no one else uses."""
-
-    def __init__(self, flavour, accelerator):
-        name = f"test-{os.urandom(4).hex()}"
-        self.folder = cache.directory("run") / f"guests-{name}"
-        self.boot = ["boot", "--kernel", flavour, "--accel", accelerator]
-        self._environment = {**os.environ, "PAGECOMMONS_GUESTS": name}
-
-    @contextmanager
-    def start(self, *words, stdin=subprocess.DEVNULL):
-        with subprocess.Popen(
-            [sys.executable, "-m", "pagecommons", *words],
-            cwd=project.root(),
-            env=self._environment,
-            stdin=stdin,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.PIPE,
-            start_new_session=True,
-        ) as child:
-            try:
-                yield child
-            finally:
-                child.kill()
-
-    def run(self, *words, status=0, feed=None):
-        with self.start(*words, stdin=subprocess.PIPE if feed else subprocess.DEVNULL) as child:
-            out, err = child.communicate(feed, LIMIT_S)
-        assert b"Traceback" not in err, err.decode()
-        assert child.returncode == status, err.decode()
-        return out, err
-
-    def qemus(self):
-        return [name for name in processes_in(self.folder).values() if "qemu" in name]
+from support.user import LIMIT_S, User
 
 
 @pytest.fixture

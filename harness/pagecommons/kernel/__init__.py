@@ -1,5 +1,5 @@
 """Builds kernels: source, series, configuration and modules."""
 
-from pagecommons.kernel.build import FLAVOURS, Kernel, build_kernel
+from pagecommons.kernel.build import FLAVOURS, Build, Kernel, build_kernel, rebuild_modules
 
-__all__ = ["FLAVOURS", "Kernel", "build_kernel"]
+__all__ = ["FLAVOURS", "Build", "Kernel", "build_kernel", "rebuild_modules"]

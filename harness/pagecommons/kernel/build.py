@@ -1,11 +1,11 @@
 """Turns a source, the series, fragments and module/ into a kernel that guests can boot."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from pagecommons.base import cache, ui
-from pagecommons.base.errors import InputError, choose
+from pagecommons.base.errors import InputError, PagecommonsError, choose
 from pagecommons.kernel import edit, kbuild, kconfig, modules, series
 from pagecommons.kernel import source as sources
 from pagecommons.kernel.git import Tree
@@ -18,6 +18,19 @@ _FRAGMENTS = {
 FLAVOURS = tuple(_FRAGMENTS)
 # Raise this when the same inputs are to give another kernel, as with new compiler flags.
 _RECIPE = "1"
+
+
+@dataclass(frozen=True)
+class Build:
+    """What was asked for and what came of it, for a later command that rebuilds the modules."""
+
+    flavour: str
+    source: Path | None
+    configs: tuple[Path, ...]
+    kernel_hash: str
+    modules_hash: str
+    module_copy: Path
+    """Where module/ was compiled: the path in the modules' debugging information."""
 
 
 @dataclass(frozen=True)
@@ -35,6 +48,7 @@ class Kernel:
     config_hash: str
     modules_hash: str
     kernel_hash: str
+    build: Build | None = field(default=None, compare=False)
 
 
 @dataclass(frozen=True)
@@ -51,6 +65,21 @@ def build_kernel(
     flavour: str = "perf", source: Path | None = None, configs: Sequence[Path] = ()
 ) -> Kernel:
     """Return a kernel, having built whatever the cache lacks."""
+    return _build(flavour, source, configs, None)
+
+
+def rebuild_modules(build: Build) -> Kernel:
+    """Return the kernel of an earlier build, with module/ as it now stands."""
+    try:
+        return _build(build.flavour, build.source, build.configs, build.kernel_hash)
+    except InputError as error:
+        error.add_note("Modules are built from the same --source and --config as their kernel.")
+        raise
+
+
+def _build(
+    flavour: str, source: Path | None, configs: Sequence[Path], only_kernel: str | None
+) -> Kernel:
     names = _FRAGMENTS[choose("kernel", flavour, FLAVOURS)]
     kbuild.check_cache_path()
     fragments = [series.folder() / "configs" / f"{name}.config" for name in names]
@@ -59,6 +88,11 @@ def build_kernel(
     files = {} if flavour == "stock" else modules.sources()
     modules_hash = modules.hash_of(files)
     kernel_hash = cache.key(_RECIPE, code.tree.id, kconfig.render(options), kbuild.toolchain())
+    if only_kernel not in (None, kernel_hash):
+        raise PagecommonsError(
+            "the kernel itself has changed (its source, patches, options or compiler), "
+            "and new modules would not fit the one that runs; that needs `./invoke boot`"
+        )
     workspace = _workspace(flavour, code)
     lock = f"workspace-{workspace.name}"
 
@@ -97,6 +131,14 @@ def build_kernel(
         config_hash=cache.key(built / ".config"),
         modules_hash=modules_hash,
         kernel_hash=kernel_hash,
+        build=Build(
+            flavour,
+            source and source.resolve(),
+            tuple(config.absolute() for config in configs),
+            kernel_hash,
+            modules_hash,
+            workspace.module,
+        ),
     )
 
 

@@ -9,6 +9,9 @@ from pagecommons.base import cache, process, project, textfile
 from pagecommons.base.errors import InputError
 from pagecommons.kernel.kbuild import Workspace, release_of
 
+# The folder of our modules in lib/modules/RELEASE.
+INSTALLED_IN = "updates"
+
 # Editors' leavings, and the products of a make that was run by hand.
 _NOT_SOURCE = ("*~", "#*#", "*.o", "*.ko", "*.mod", "*.mod.c", "modules.order", "Module.symvers")
 
@@ -43,7 +46,8 @@ def build(workspace: Workspace, files: Mapping[str, bytes], kernel: Path, entry:
     _mirror(files, workspace.module)
     workspace.compile("module/", f"M={workspace.module}", "modules")
     shutil.copytree(kernel / "modules", entry, dirs_exist_ok=True)
-    workspace.make(f"M={workspace.module}", f"INSTALL_MOD_PATH={entry}", "modules_install")
+    places = (f"INSTALL_MOD_PATH={entry}", f"INSTALL_MOD_DIR={INSTALLED_IN}")
+    workspace.make(f"M={workspace.module}", *places, "modules_install")
     # Kbuild only warns if depmod is missing.
     process.run(["depmod", "--basedir", entry, release_of(kernel)])
 

@@ -112,6 +112,7 @@ def booted(
                     kernel=f"{kernel.flavour} {kernel.release}",
                     symbols=Symbols(kernel.vmlinux, kernel.modules),
                     console=(logs or home).absolute() / f"{spec.name}.console",
+                    build=kernel.build,
                 )
                 launches.append(stack.enter_context(_launch(home, record, platform, image, link)))
         cluster = Cluster([folder / spec.name for spec in specs])

@@ -68,6 +68,10 @@ class Guest:
         job.wait_started(_TIMEOUT_S)
         return job
 
+    def submit(self, command: Command, streams: Streams | None = None) -> Job:
+        """As `start`, but do not wait for the guest to accept the command."""
+        return self._submit(command, streams)
+
     def run_interruptibly(self, command: str, timeout: float | None, streams: Streams) -> int:
         """As `run`, but return the status, and hang up on the command if interrupted."""
         # sshd leaves a command running when its client goes, so note its process group.

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from pagecommons.base import process
-from pagecommons.machine import hang, processes
+from pagecommons.machine import detacher, hang, processes
 from pagecommons.machine.console import Console, Fault, find_faults
 from pagecommons.machine.errors import GuestError
 from pagecommons.machine.record import Record
@@ -27,6 +27,11 @@ class Health:
         self._scanned = 0
         self._death: str | None = None
         self.console = Console(record.console)
+
+    @property
+    def debugged(self) -> bool:
+        """Whether gdb is attached to the guest."""
+        return detacher.attached(self._folder)
 
     def death(self) -> str:
         """Return how the guest died; nothing if it runs, or was ended on purpose."""
@@ -50,10 +55,18 @@ class Health:
         return "\n".join(
             [
                 f"{self._name}: the kernel reported: {faults[0].headline}",
-                self._quote(quoted),
+                self.quote(quoted),
                 *more[:_CONTEXT_LINES],
             ]
         )
+
+    def decode(self, text: str) -> str:
+        """Return a part of the console, with a file and line for each frame of its stacks."""
+        return self._record.symbols.decode(text, self.console.text())
+
+    def quote(self, text: str) -> str:
+        """As `decode`, and indented for a message."""
+        return textwrap.indent(self.decode(text), "    ")
 
     def give_up(self, what: str) -> NoReturn:
         """End a guest that hangs, and raise an error that shows where it was."""
@@ -62,7 +75,7 @@ class Health:
         processes.end(self._folder)
         self.console.skip()
         self._death = ""
-        dump = self._quote("\n".join(lines[:_DUMP_LINES])) or "    (no answer)"
+        dump = self.quote("\n".join(lines[:_DUMP_LINES])) or "    (no answer)"
         raise GuestError(
             f"{self._name}: {what}\nThe guest was ended. Its console's last lines:\n{before}\n"
             f"Its blocked tasks and busy CPUs:\n{dump}"
@@ -87,13 +100,10 @@ class Health:
             shown = text[:start].splitlines()[-_CONTEXT_LINES:]
             shown += text[start:].splitlines()[:_DUMP_LINES]
             self.console.skip()
-            return f"{self._name} crashed: {faults[cause].headline}\n" + self._quote(
+            return f"{self._name} crashed: {faults[cause].headline}\n" + self.quote(
                 "\n".join(shown)
             )
         if reason := processes.why_ended(self._folder):
             tail = f"\nIts console's last lines:\n{process.tail(text)}" if text else ""
             return f"{self._name} stopped: {reason}{tail}"
         return ""
-
-    def _quote(self, text: str) -> str:
-        return textwrap.indent(self._record.symbols.decode(text), "    ")

@@ -132,7 +132,8 @@ class Job:
         began, reached = time.monotonic(), progress()
         while not event.wait(_POLL_S):
             self._supervisor.watch()
-            if reached != (reached := progress()):
+            # A guest may stand at a breakpoint for any time.
+            if reached != (reached := progress()) or self._supervisor.health.debugged:
                 began = time.monotonic()
             if time.monotonic() - began > timeout:
                 self._supervisor.health.give_up(f"{self._quoted} {complaint}{self._output()}")

@@ -3,7 +3,9 @@
 import json
 from dataclasses import asdict, dataclass
 from pathlib import Path
+from typing import Any
 
+from pagecommons.kernel import Build
 from pagecommons.machine.disk import DiskSpec
 from pagecommons.machine.spec import GuestSpec
 from pagecommons.machine.stack import Symbols
@@ -13,7 +15,7 @@ FILE = "guest.json"
 
 @dataclass(frozen=True)
 class Record:
-    """The facts that were fixed when a guest was started."""
+    """The facts that were fixed when a guest was started, and its modules as last reloaded."""
 
     spec: GuestSpec
     address: str
@@ -21,6 +23,7 @@ class Record:
     kernel: str
     symbols: Symbols
     console: Path
+    build: Build | None = None
 
     def save(self, folder: Path) -> None:
         draft = folder / f"{FILE}.partial"
@@ -35,4 +38,13 @@ class Record:
         fields["spec"] = GuestSpec(**fields["spec"] | {"disk": DiskSpec(**disk)})
         fields["symbols"] = Symbols(**{key: Path(path) for key, path in fields["symbols"].items()})
         fields["console"] = Path(fields["console"])
+        if fields.get("build"):
+            fields["build"] = _build(fields["build"])
         return cls(**fields)
+
+
+def _build(fields: dict[str, Any]) -> Build:
+    fields["source"] = fields["source"] and Path(fields["source"])
+    fields["configs"] = tuple(map(Path, fields["configs"]))
+    fields["module_copy"] = Path(fields["module_copy"])
+    return Build(**fields)

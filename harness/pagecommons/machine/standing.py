@@ -7,7 +7,7 @@ alone.  PAGECOMMONS_GUESTS names another set.
 import os
 import shutil
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 
 from pagecommons.base import cache, project, ui
@@ -46,10 +46,14 @@ def guests() -> dict[str, Guest]:
 
 def wait_for_boot() -> None:
     """Wait if another command is booting or halting this set."""
-    folder = _folder()
-    if not (folder / _UP).exists():
-        with cache.lock(folder.name):
+    if not (_folder() / _UP).exists():
+        with held():
             pass
+
+
+def held() -> AbstractContextManager[None]:
+    """Keep other commands from booting, halting or reloading this set."""
+    return cache.lock(_folder().name)
 
 
 def running_here() -> list[str]:

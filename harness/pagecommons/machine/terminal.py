@@ -58,11 +58,18 @@ def log_in(guest: Guest) -> int:
 
 
 def show_console(guest: Guest, follow: bool) -> None:
-    """Print the console so far; with `follow`, go on until the guest ends."""
+    """Print the console so far, decoded; with `follow`, go on until the guest ends."""
+    data = b""
     with guest.health.console.path.open("rb") as stream:
         while True:
             more = follow and guest.running
-            _write(_STDOUT, stream.read().replace(b"\r", b""))
+            fresh = stream.read().replace(b"\r", b"")
+            data += fresh
+            # A frame is decoded whole, so half a line waits for as long as it grows.
+            cut = data.rfind(b"\n") + 1 if more and fresh else len(data)
+            if cut:
+                _write(_STDOUT, os.fsencode(guest.health.decode(os.fsdecode(data[:cut]))))
+            data = data[cut:]
             if not more:
                 return
             time.sleep(_POLL_S)

@@ -18,8 +18,9 @@ from pagecommons.tasks.common import command_line, followed_by, kernel_for, late
 if TYPE_CHECKING:
     from pagecommons.machine import Cluster, Guest, GuestSpec
 
-_VM = "which guest; needless if there is only one"
-_USING_GUESTS = {"exec", "ssh", "push", "pull", "console", "status"}
+VM_HELP = "which guest; needless if there is only one"
+_NO_GUESTS = "no guests are running; `./invoke boot` starts some"
+_USING_GUESTS = {"exec", "ssh", "push", "pull", "console", "status", "reload", "gdb"}
 
 # The guests of a `boot` that comes before `bench`, and what ends them.
 _chained: dict[str, "Guest"] = {}
@@ -128,20 +129,46 @@ def _guests() -> dict[str, "Guest"]:
 
 
 @contextmanager
-def _using(vm: str | None) -> Iterator["Guest"]:
-    from pagecommons.machine import terminal
-
+def using(vm: str | None) -> Iterator["Guest"]:
+    """Yield the guest that --vm names, and warn of what any kernel reports meanwhile."""
     guests = _guests()
     if not guests:
-        raise PagecommonsError("no guests are running; `./invoke boot` starts some")
+        raise PagecommonsError(_NO_GUESTS)
     if vm is None and len(guests) > 1:
         raise InputError(f"say which guest: --vm {' or --vm '.join(guests)}")
     guest = guests[next(iter(guests)) if vm is None else choose("guest", vm, guests)]
+    with _watching(guests):
+        yield guest
+
+
+@contextmanager
+def using_all(vm: str | None) -> Iterator[tuple[list["Guest"], list["Guest"]]]:
+    """Yield the guests that --vm names, by default all that run, and then all that run.
+
+    No other command replaces them meanwhile.
+    """
+    from pagecommons.machine import standing
+
+    with standing.held():
+        guests = _chained or standing.guests()
+        running = [guest for guest in guests.values() if guest.running]
+        if not running:
+            raise PagecommonsError(_NO_GUESTS)
+        chosen = running if vm is None else [guests[choose("guest", vm, guests)]]
+        with _watching(guests):
+            yield chosen, running
+
+
+@contextmanager
+def _watching(guests: dict[str, "Guest"]) -> Iterator[None]:
+    from pagecommons.machine import terminal
+
     try:
         with terminal.reporting_faults(guests.values()):
-            yield guest
+            yield
     finally:
-        guest.disconnect()
+        for guest in guests.values():
+            guest.disconnect()
     _make_way_for_bench()
 
 
@@ -157,7 +184,7 @@ def _check_exec(cmd: str | None = None, timeout: str | None = None, **_: Any) ->
     name="exec",
     auto_shortflags=False,
     help={
-        "vm": _VM,
+        "vm": VM_HELP,
         "cmd": "shell text, run by bash as root with no input",
         "timeout": "after this long, such as 30s, dump the guest's blocked tasks and end it",
     },
@@ -166,18 +193,18 @@ def execute(c: Context, vm: str | None = None, cmd: str = "", timeout: str | Non
     """Run a command in a guest, and pass on its output and exit status."""
     from pagecommons.machine import terminal
 
-    with _using(vm) as guest:
+    with using(vm) as guest:
         code = terminal.execute(guest, cmd, parse_duration(timeout) if timeout else None)
     if code:
         raise Exit(code=code)
 
 
-@task(auto_shortflags=False, help={"vm": _VM})
+@task(auto_shortflags=False, help={"vm": VM_HELP})
 def ssh(c: Context, vm: str | None = None) -> None:
     """Open a shell in a guest."""
     from pagecommons.machine import terminal
 
-    with _using(vm) as guest:
+    with using(vm) as guest:
         code = terminal.log_in(guest)
     if code:
         raise Exit(code=code)
@@ -192,32 +219,32 @@ def _check_copy(src: str | None = None, dst: str | None = None, **_: Any) -> Non
 
 @task(
     auto_shortflags=False,
-    help={"vm": _VM, "src": "a file on the host", "dst": "a file or folder in the guest"},
+    help={"vm": VM_HELP, "src": "a file on the host", "dst": "a file or folder in the guest"},
 )
 def push(c: Context, vm: str | None = None, src: str = "", dst: str = "") -> None:
     """Copy a file into a guest."""
-    with _using(vm) as guest:
+    with using(vm) as guest:
         guest.push(Path(src), dst)
 
 
 @task(
     auto_shortflags=False,
-    help={"vm": _VM, "src": "a file in the guest", "dst": "a file or folder on the host"},
+    help={"vm": VM_HELP, "src": "a file in the guest", "dst": "a file or folder on the host"},
 )
 def pull(c: Context, vm: str | None = None, src: str = "", dst: str = "") -> None:
     """Copy a file out of a guest."""
     if dst.endswith("/") and not Path(dst).is_dir():
         raise InputError(f"{dst} is not a folder")
-    with _using(vm) as guest:
+    with using(vm) as guest:
         guest.pull(src, Path(dst))
 
 
-@task(auto_shortflags=False, help={"vm": _VM, "follow": "go on printing until the guest ends"})
+@task(auto_shortflags=False, help={"vm": VM_HELP, "follow": "go on printing until the guest ends"})
 def console(c: Context, vm: str | None = None, follow: bool = False) -> None:
-    """Print a guest's console, also after a crash."""
+    """Print a guest's console with its stacks decoded, also after a crash."""
     from pagecommons.machine import terminal
 
-    with _using(vm) as guest:
+    with using(vm) as guest:
         terminal.show_console(guest, follow)
         guest.health.console.skip()
 
@@ -242,7 +269,12 @@ def _describe(guest: "Guest") -> str:
     crashed = any(fault.kind == "panic" for fault in faults)
     state = "crashed" if crashed else "running" if guest.running else "stopped"
     facts = [record.kernel, record.accelerator, format_size(spec.memory), f"{spec.cpus} CPU"]
-    lines = [f"{guest.name}: {state} ({', '.join(facts)}, {guest.address})"]
+    facts.append(guest.address)
+    if record.build and record.build.flavour != "stock":
+        facts.append(f"modules {record.build.modules_hash}")
+    if guest.health.debugged:
+        facts.append("gdb attached")
+    lines = [f"{guest.name}: {state} ({', '.join(facts)})"]
     return "\n".join(lines + [f"    {fault.kind}: {fault.headline}" for fault in faults])
 
 
