@@ -1,11 +1,11 @@
 """The `test` task."""
 
 import os
-import signal
-import subprocess
+import re
 import sys
+import threading
 from collections.abc import Callable
-from contextlib import suppress
+from concurrent.futures import Future
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,7 @@ from typing import Any
 from invoke.context import Context
 from invoke.tasks import task
 
-from pagecommons.base import process, project, ui
+from pagecommons.base import process, project, pytests, ui
 from pagecommons.base.errors import InputError, PagecommonsError
 from pagecommons.kernel import checkpatch
 from pagecommons.tasks.common import command_line, precheck
@@ -25,9 +25,8 @@ _LINTERS = {
     "mypy": ("mypy",),
     "import-linter": ("lint-imports",),
 }
-_PYTEST = (sys.executable, "-P", "-m", "pytest")
-_NO_TESTS = 5
-_TEARDOWN_S = 30
+# tests/conftest.py prints this.
+_KERNELS = re.compile(r"^kernels needed: (.*)$", re.MULTILINE)
 
 
 @precheck("test")
@@ -49,19 +48,36 @@ def test(
     c: Context, unit: bool = False, k: str = "", kernel: str | None = None, repeat: int = 1
 ) -> None:
     """Run the linters, the type check, the unit tests and the tests in guests."""
-    failed = [] if k else _lint()
     flavour = kernel or (command_line.kernel.flavour if command_line.kernel else "perf")
-    selection = ["-k", k] if k else []
-    if not unit and (not k or _selects_guests(selection)):
-        _build(flavour)
+    environment = {"PAGECOMMONS_TEST_KERNEL": flavour}
+    selection = ["tests/unit" if unit else "tests", *(["-k", k] if k else [])]
+    # A build from nothing starts with steps that leave cores idle.
+    linting = _in_background(list if k else _lint)
+    lanes = [selection] if unit else _prepare(selection, environment)
+    failed = linting.result()
     for number in range(1, repeat + 1):
         if repeat > 1:
             ui.say(f"Round {number} of {repeat}")
-        if status := _pytest(["tests/unit" if unit else "tests", *selection], flavour):
-            failed.append("pytest, which found no such test" if status == _NO_TESTS else "pytest")
+        if status := pytests.run(lanes, environment):
+            none = status == pytests.NO_TESTS
+            failed.append("pytest, which found no such test" if none else "pytest")
             break
     if failed:
         raise PagecommonsError(f"failed: {', '.join(failed)}")
+
+
+def _in_background(work: Callable[[], list[str]]) -> Future[list[str]]:
+    """Unlike an executor's, this thread does not hold up a command that is interrupted."""
+    future: Future[list[str]] = Future()
+
+    def run() -> None:
+        try:
+            future.set_result(work())
+        except Exception as error:
+            future.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    return future
 
 
 def _lint() -> list[str]:
@@ -86,9 +102,16 @@ def _run_linter(name: str) -> None:
         raise PagecommonsError((result.stdout + result.stderr).rstrip())
 
 
-def _selects_guests(selection: list[str]) -> bool:
-    argv = [*_PYTEST, "--collect-only", "tests/vm", *selection]
-    return not process.run(argv, cwd=project.root(), check=False).returncode
+def _prepare(selection: list[str], environment: dict[str, str]) -> list[list[str]]:
+    """Build what the selected tests need, and return the arguments of each pytest to run."""
+    needed = _KERNELS.search(pytests.collect(selection, environment))
+    flavours = needed[1].split() if needed else []
+    for flavour in flavours:
+        _build(flavour)
+    # An emulated guest keeps about one core busy.
+    if len(flavours) > 1 and len(os.sched_getaffinity(0)) > 1:
+        return [[*selection, "-m", marks] for marks in ("not debug_kernel", "debug_kernel")]
+    return [selection]
 
 
 def _build(flavour: str) -> None:
@@ -101,23 +124,3 @@ def _build(flavour: str) -> None:
     chosen = command_line.kernel
     if chosen and chosen.flavour == flavour and chosen.kernel_hash != built.kernel_hash:
         raise InputError("the tests cannot use a kernel that was built with --source or --config")
-
-
-def _pytest(arguments: list[str], flavour: str) -> int:
-    with subprocess.Popen(
-        process.tethered([*_PYTEST, *arguments]),
-        cwd=project.root(),
-        env={**os.environ, "PAGECOMMONS_TEST_KERNEL": flavour},
-        stdin=subprocess.DEVNULL,
-        # So that it hears of Ctrl-C once, from here, and its fixtures end undisturbed.
-        start_new_session=True,
-    ) as child:
-        try:
-            return child.wait()
-        except KeyboardInterrupt:
-            child.send_signal(signal.SIGINT)
-            with suppress(subprocess.TimeoutExpired):
-                child.wait(_TEARDOWN_S)
-            raise
-        finally:
-            child.kill()

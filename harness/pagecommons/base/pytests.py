@@ -1,0 +1,85 @@
+"""Runs the project's tests in processes of their own, side by side."""
+
+import os
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import BinaryIO
+
+from pagecommons.base import process, project
+
+NO_TESTS = 5
+
+_PYTEST = (sys.executable, "-P", "-m", "pytest")
+_TEARDOWN_S = 30
+_POLL_S = 0.2
+
+
+def collect(arguments: Sequence[str], environment: Mapping[str, str]) -> str:
+    """Return what pytest says of the tests that it would run; nothing if it would run none."""
+    argv = [*_PYTEST, "--collect-only", "-q", *arguments]
+    result = process.run(argv, cwd=project.root(), env=environment, check=False)
+    return "" if result.returncode else result.stdout
+
+
+def run(lanes: Sequence[Sequence[str]], environment: Mapping[str, str]) -> int:
+    """Run a pytest for each list of arguments, and return the status of the first that fails.
+
+    They run at once, and their output appears one after the other.
+    """
+    with ExitStack() as stack:
+        folder = stack.enter_context(tempfile.TemporaryDirectory())
+        logs = [Path(folder, str(number)) for number in range(1, len(lanes))]
+        outputs = [None, *(stack.enter_context(log.open("wb")) for log in logs)]
+        children = []
+        for arguments, output in zip(lanes, outputs, strict=True):
+            children.append(stack.enter_context(_start(arguments, environment, output)))
+            stack.callback(children[-1].kill)
+        try:
+            children[0].wait()
+            for child, log in zip(children[1:], logs, strict=True):
+                _follow(child, log)
+        except KeyboardInterrupt:
+            _interrupt(children)
+            raise
+    failed = [child.returncode for child in children if child.returncode not in (0, NO_TESTS)]
+    return failed[0] if failed else min(child.returncode for child in children)
+
+
+def _start(
+    arguments: Sequence[str], environment: Mapping[str, str], output: BinaryIO | None
+) -> subprocess.Popen[bytes]:
+    return subprocess.Popen(
+        process.tethered([*_PYTEST, *arguments]),
+        cwd=project.root(),
+        env={**os.environ, **environment},
+        stdin=subprocess.DEVNULL,
+        stdout=output,
+        stderr=output,
+        # So that it hears of Ctrl-C once, from here, and its fixtures end undisturbed.
+        start_new_session=True,
+    )
+
+
+def _follow(child: subprocess.Popen[bytes], log: Path) -> None:
+    """Print what a child has written, and go on until it ends."""
+    with log.open(errors="replace") as stream:
+        while True:
+            ended = child.poll() is not None
+            print(stream.read(), end="", flush=True)
+            if ended:
+                return
+            time.sleep(_POLL_S)
+
+
+def _interrupt(children: Sequence[subprocess.Popen[bytes]]) -> None:
+    for child in children:
+        child.send_signal(signal.SIGINT)
+    for child in children:
+        with suppress(subprocess.TimeoutExpired):
+            child.wait(_TEARDOWN_S)

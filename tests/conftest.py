@@ -1,0 +1,23 @@
+"""Tells `./invoke test` which kernels the selected tests need, and which tests need which."""
+
+import os
+
+import pytest
+
+
+def pytest_configure(config: pytest.Config) -> None:
+    config.addinivalue_line("markers", "debug_kernel: given to each test that uses that fixture")
+
+
+def pytest_itemcollected(item: pytest.Item) -> None:
+    if "debug_kernel" in getattr(item, "fixturenames", ()):
+        item.add_marker("debug_kernel")
+
+
+def pytest_report_collectionfinish(items: list[pytest.Item]) -> list[str]:
+    chosen = os.environ.get("PAGECOMMONS_TEST_KERNEL") or "perf"
+    in_guests = (item for item in items if item.path.parent.name == "vm")
+    used = {name for item in in_guests for name in getattr(item, "fixturenames", ())}
+    flavours = {"kernel": chosen, "debug_kernel": "debug"}
+    needed = [flavour for fixture, flavour in flavours.items() if fixture in used]
+    return [f"kernels needed: {' '.join(needed)}"] if needed else []
