@@ -10,7 +10,7 @@
 
 /* Name, function, weight, shape, access, access to the other file, alignment. */
 const struct op_type op_types[KINDS] = {
-	[READ] = { "read", op_read, 20, ANYWHERE, READS },
+	[READ] = { "read", op_read, 32, ANYWHERE, READS },
 	[READ_NOWAIT] = { "read_nowait", op_read_nowait, 3, ANYWHERE, READS, .optional = true },
 	[DIRECT_READ] = { "direct_read", op_direct_read, 3, ANYWHERE, READS, UNUSED, SECTORS,
 			  .optional = true, .uncached = true },

@@ -17,6 +17,8 @@
 #include "fscheck.h"
 
 #define TRIES	64
+/* With MADV_RANDOM each page is a request of its own, which is slow. */
+#define MOST_UNBATCHED	(8L * PAGE)
 
 /* SplitMix64 */
 static uint64_t draw(struct plan *plan)
@@ -81,11 +83,18 @@ static struct side any_side(struct plan *plan)
 	return side_at(plan, file, below(plan, plan->sizes[file]));
 }
 
+static bool is_unbatched(enum kind kind)
+{
+	return kind == MMAP_READ_RANDOM || kind == MMAP_WRITE_RANDOM;
+}
+
 /* The longest range that the operation's shape allows at its offset. */
 static off_t room(const struct op *op)
 {
 	const struct side *main = &op->main;
 
+	if (is_unbatched(op->kind))
+		return MIN(main->size - main->offset, MOST_UNBATCHED);
 	switch (type_of(op)->shape) {
 	case INSIDE:
 		return main->size - main->offset;
@@ -203,7 +212,13 @@ static void add_cached_read(struct plan *plan, const struct side *side, off_t le
 	while (op_types[kind].access != READS || op_types[kind].uncached ||
 	       availability[kind] != AVAILABLE)
 		kind = below(plan, KINDS);
-	add_around(plan, kind, side, length);
+
+	if (is_unbatched(kind))
+		add_inside(plan, kind, side->file, side->offset, side->offset + MOST_UNBATCHED);
+	else if (percent(plan, 20))
+		add_inside(plan, kind, side->file, 0, options.file_size);
+	else
+		add_around(plan, kind, side, length);
 }
 
 static void add_filling(struct plan *plan, int file)
@@ -262,6 +277,13 @@ static void add_change(struct plan *plan, struct op op)
 		add_filling(plan, op.other.file);
 }
 
+/* Most hits come from these, and they find a stale page however far it is from the scenes. */
+static void add_sweep(struct plan *plan, int file)
+{
+	add_inside(plan, PAGEOUT_FILE, file, 0, options.file_size);
+	add_inside(plan, READ, file, 0, options.file_size);
+}
+
 static void shuffle(struct plan *plan, bool weighted)
 {
 	for (int kind = 0; kind < KINDS; kind++) {
@@ -289,6 +311,10 @@ static void add_scene(struct plan *plan)
 
 	if (type_of(&op)->access >= WRITES) {
 		add_change(plan, op);
+		return;
+	}
+	if (op.kind == READ && percent(plan, 75)) {
+		add_sweep(plan, op.main.file);
 		return;
 	}
 	if (op.kind == READAHEAD || op.kind == REMOUNT || type_of(&op)->access == READS)
