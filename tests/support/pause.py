@@ -35,7 +35,7 @@ def paused(file, point, command, check=True):
     job = guest.start(command)
     reached(guest, point)
     yield job
-    # If the block fails, it is `hostile_guest` that releases the task.
+    # If the block fails, `hostile_guest` ends the guest, and the task with it.
     release(guest, point)
     flush(guest)
     job.wait(_TIMEOUT_S, check)

@@ -6,6 +6,7 @@ from pagecommons.machine import GuestError
 from pagecommons.machine.console import find_faults
 from pagecommons.proof import filesystems
 from pagecommons.proof.mutants import GUARDS
+from support.batch import holds
 from support.cached_files import CLEANCACHE, HOSTILE
 from support.pause import PAUSE
 
@@ -14,9 +15,13 @@ _RESET_TIMEOUT_S = 120
 _HARMLESS = ("file-system", "oom")
 _LABEL = "/data/.kind"
 _MOUNT = "$(grep ' /data ' /proc/mounts)"
-# It prints the scratch file system's label, if that still works and is mounted as it was.
+# A test that ends with a put or a fetch stopped half-way leaves a state that nobody knows.
+_STUCK = "stuck"
+# It prints that word, or the scratch file system's label if that works and is mounted as it was.
 _RESET = f"""
 set -e
+for point in {PAUSE}/*; do ! {holds("$point", "waiting")} || {{ echo {_STUCK}; exit; }}; done
+! {{ [ -d {HOSTILE} ] && {holds(f"{HOSTILE}/hold", 1)}; }} || {{ echo {_STUCK}; exit; }}
 for guard in {GUARDS}/*; do echo 1 >$guard; done
 for point in {PAUSE}/*; do echo 0 >$point; done
 [ ! -d {HOSTILE} ] || rmmod hostile
@@ -79,3 +84,5 @@ class SharedGuest:
         except BaseException:
             self.end()
             raise
+        if self._kind == _STUCK:
+            self.end()

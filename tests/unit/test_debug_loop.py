@@ -127,7 +127,7 @@ def test_the_selected_tests_get_their_kernels_and_a_lane_each(
     write(tiny.root, {"tests/vm/test_it.py": GUEST_TESTS})
     shutil.copy(CONFTEST, tiny.root / "tests")
     flavours = []
-    monkeypatch.setattr(test_task, "_build", flavours.append)
+    monkeypatch.setattr(test_task, "build_for_tests", flavours.append)
     monkeypatch.setattr(os, "sched_getaffinity", lambda pid: {0, 1})
     environment = {"PAGECOMMONS_TEST_KERNEL": "perf"}
 

@@ -71,6 +71,11 @@ def test_a_survivor_is_reported(outcomes):
         mutants.check_survivors(verdicts)
 
 
+def test_an_interrupted_run_does_not_look_complete():
+    found = mutants.table([Verdict("bar", "a_test", Outcome.HANG)], untried=2)
+    assert found.endswith("1 of 3 mutants caught, and 2 not tried")
+
+
 def test_damage_from_an_earlier_mutant_costs_a_reboot():
     outcomes = {("marked", None): [Outcome.ERROR], ("marked", "bar"): [Outcome.ASSERTION]}
     suite = Scripted(MARKS, outcomes)

@@ -111,14 +111,15 @@ def _trial(suite: Suite, test: str, guard: str) -> Outcome | None:
     return suite.attempt(test, guard)
 
 
-def table(verdicts: Sequence[Verdict]) -> str:
-    """Return a line for each mutant, and a count."""
+def table(verdicts: Sequence[Verdict], untried: int = 0) -> str:
+    """Return a line for each mutant, and a count that admits to those left `untried`."""
     rows = [("guard", "how", "caught by")]
     rows += [(v.guard, v.how.value if v.test else "SURVIVED", v.test or "") for v in verdicts]
     guards, hows = (max(len(row[column]) for row in rows) for column in (0, 1))
     lines = [f"{guard:{guards}}  {how:{hows}}  {test}".rstrip() for guard, how, test in rows]
     caught = sum(verdict.test is not None for verdict in verdicts)
-    return "\n".join([*lines, f"{caught} of {len(verdicts)} mutants caught"])
+    rest = f", and {untried} not tried" if untried else ""
+    return "\n".join([*lines, f"{caught} of {len(verdicts) + untried} mutants caught{rest}"])
 
 
 def check_survivors(verdicts: Iterable[Verdict]) -> None:

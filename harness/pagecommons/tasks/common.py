@@ -53,6 +53,17 @@ def kernel_for(c: Context, flavour: str | None) -> Kernel:
     return kernel
 
 
+def build_for_tests(flavour: str) -> None:
+    """Build here what the fixtures would, since pytest would hide the progress."""
+    from pagecommons.image import build_image
+
+    build_image()
+    built = build_kernel(flavour)
+    chosen = command_line.kernel
+    if chosen and chosen.flavour == flavour and chosen.kernel_hash != built.kernel_hash:
+        raise InputError("the tests cannot use a kernel that was built with --source or --config")
+
+
 def followed_by(c: Context, task_name: str) -> bool:
     """Return whether that task comes later on this command line."""
     return any(call.called_as == task_name for call in command_line.pending)

@@ -16,7 +16,7 @@ from invoke.tasks import task
 from pagecommons.base import process, project, pytests, ui
 from pagecommons.base.errors import InputError, PagecommonsError
 from pagecommons.kernel import checkpatch
-from pagecommons.tasks.common import command_line, precheck
+from pagecommons.tasks.common import build_for_tests, command_line, precheck
 
 _PYTHON_FILES = ("harness", "tests", "tasks.py")
 _LINTERS = {
@@ -107,20 +107,8 @@ def _prepare(selection: list[str], environment: dict[str, str]) -> list[list[str
     needed = _KERNELS.search(pytests.collect(selection, environment))
     flavours = needed[1].split() if needed else []
     for flavour in flavours:
-        _build(flavour)
+        build_for_tests(flavour)
     # An emulated guest keeps about one core busy.
     if len(flavours) > 1 and len(os.sched_getaffinity(0)) > 1:
         return [[*selection, "-m", marks] for marks in ("not debug_kernel", "debug_kernel")]
     return [selection]
-
-
-def _build(flavour: str) -> None:
-    """Build here what the fixtures would, since pytest would hide the progress."""
-    from pagecommons.image import build_image
-    from pagecommons.kernel import build_kernel
-
-    build_image()
-    built = build_kernel(flavour)
-    chosen = command_line.kernel
-    if chosen and chosen.flavour == flavour and chosen.kernel_hash != built.kernel_hash:
-        raise InputError("the tests cannot use a kernel that was built with --source or --config")
