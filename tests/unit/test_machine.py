@@ -269,3 +269,20 @@ def test_one_process_takes_the_others_with_it(home, victim, reason):
     os.kill(pid, signal.SIGKILL)
     assert eventually(lambda: not processes_in(home))
     assert reason in processes.why_ended(home)
+
+
+@pytest.mark.parametrize(
+    ("version", "accelerator", "cpus", "option"),
+    [
+        ("7.2.22", "tcg", 2, "tcg,thread=single"),
+        ("7.2.22", "tcg", 1, "tcg"),
+        ("7.2.22", "kvm", 2, "kvm"),
+        ("10.0.3", "tcg", 2, "tcg"),
+    ],
+)
+def test_emulated_cpus_take_turns_on_an_old_qemu(monkeypatch, version, accelerator, cpus, option):
+    monkeypatch.setattr(qemu, "qemu_version", lambda: version)
+
+    argv = qemu.bare_machine(accelerator, Path("bzImage"), 128 * MIB, cpus)
+
+    assert argv[argv.index("-accel") + 1] == option

@@ -60,13 +60,26 @@ def escape(value: str | Path) -> str:
     return str(value).replace(",", ",,")
 
 
+def _accel_option(accelerator: str, cpus: int) -> str:
+    """Have emulated CPUs take turns where running them at once is not safe.
+
+    Before 8.1, one CPU can keep code that it translated while another was patching it.
+    Flipping a static key under load then ends in "Oops: int3".
+    """
+    if accelerator == "tcg" and cpus > 1:
+        version = tuple(int(part) for part in re.findall(r"\d+", qemu_version())[:2])
+        if version < (8, 1):
+            return "tcg,thread=single"
+    return accelerator
+
+
 def bare_machine(accelerator: str, bzimage: Path, memory: int, cpus: int) -> list[str]:
     """Return the command for a machine with no devices."""
     return [
         *(PROGRAM, "-nodefaults", "-no-user-config", "-no-reboot", "-display", "none"),
         # Emulated, the `pc` machine takes a second longer to route its interrupts.
         *("-machine", "q35,smm=off,vmport=off,sata=off,smbus=off"),
-        *("-accel", accelerator, "-cpu", _CPUS[accelerator]),
+        *("-accel", _accel_option(accelerator, cpus), "-cpu", _CPUS[accelerator]),
         *("-m", f"{memory // KIB}K", "-smp", str(cpus), "-kernel", str(bzimage)),
     ]
 
