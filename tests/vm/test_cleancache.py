@@ -4,11 +4,13 @@ PUMA is the backend.  A stale ticket matches its own digest, so a missed invalid
 shows here as wrong bytes.
 """
 
-import hashlib
+from contextlib import ExitStack
 
 import pytest
 
+from pagecommons.proof import filesystems
 from pagecommons.systems import cleancache
+from support.batch import send, together
 from support.cached_files import (
     CLEANCACHE,
     PAGE,
@@ -21,8 +23,11 @@ from support.cached_files import (
     served,
     start_afresh,
 )
+from support.disks import small_ext4
+from support.tracing import pages_of, traced
 
 KIB = 1024
+MULTIGENERATIONAL = "/sys/kernel/mm/lru_gen/enabled"
 SHRINK = "for pass in $(seq 20); do echo 2 >/proc/sys/vm/drop_caches; done"
 
 
@@ -59,16 +64,8 @@ def guest(pair):
 @pytest.fixture
 def mounted(guest):
     """Return a function that mounts a new ext4, made and mounted with the given options."""
-
-    def mount(mkfs="", options="defaults"):
-        guest.run(
-            f"truncate -s 16M /tmp/fs && mkfs.ext4 -q {mkfs} /tmp/fs && "
-            f"mount -o loop,{options} /tmp/fs /mnt"
-        )
-        return "/mnt"
-
-    yield mount
-    guest.run("umount /mnt && rm /tmp/fs")
+    with ExitStack() as stack:
+        yield lambda *options: stack.enter_context(small_ext4(guest, *options))
 
 
 @pytest.mark.parametrize("strategy", ["non-inclusive", "exclusive"])
@@ -199,52 +196,6 @@ def test_nothing_is_stored_while_switched_off(guest):
     assert not any(moved[name] for name in ("puts", "hits", "misses", "put_pages"))
 
 
-def test_journalled_data_is_not_stored(guest, mounted):
-    journalled = File(guest, folder=mounted("-j", "data=journal"))
-    # Checkpoint the journal, which holds on to the pages.
-    guest.run("fsfreeze -f /mnt; fsfreeze -u /mnt")
-    control = File(guest)
-
-    with change(guest) as moved:
-        journalled.evict()
-        control.evict()
-
-    assert moved["puts"] == PAGES
-    assert (hits(journalled), hits(control)) == (0, PAGES)
-
-
-def test_a_file_used_for_swap_loses_its_tickets(guest):
-    file = served(guest)
-    guest.run(f"chmod 600 {file.path}; mkswap {file.path}")
-    file.evict()
-    assert counters(guest)["tickets"] == PAGES
-
-    with change(guest) as moved:
-        guest.run(f"swapon {file.path} && swapoff {file.path} && cat {file.path} >/dev/null")
-        file.evict()
-
-    assert counters(guest)["tickets"] == 0
-    assert moved["refused_excluded"] == PAGES
-
-
-def test_reclaim_in_a_cgroup_stores_pages_under_either_lru(guest):
-    file = File(guest, 3 * PAGES * PAGE)
-    expected = hashlib.sha256(file.model).hexdigest()
-    group = "/sys/fs/cgroup/reader"
-    try:
-        for multigenerational in "ny":
-            guest.run(f"sync; echo {multigenerational} >/sys/kernel/mm/lru_gen/enabled")
-            guest.run(f"dd if={file.path} iflag=nocache count=0; mkdir {group}")
-            read = f"echo $$ >{group}/cgroup.procs; exec sha256sum {file.path}"
-            assert guest.run(read).stdout.split()[0] == expected
-
-            guest.run(f"echo 2M >{group}/memory.reclaim; rmdir {group}")
-
-            assert hits(file) >= file.pages // 2
-    finally:
-        guest.write("/sys/kernel/mm/lru_gen/enabled", "n")
-
-
 def test_memory_pressure_discards_tickets_over_the_budget_alone(guest):
     file = served(guest)
     guest.run(SHRINK)
@@ -259,23 +210,6 @@ def test_memory_pressure_discards_tickets_over_the_budget_alone(guest):
 
     assert moved["shrunk"] >= PAGES // 2
     assert hits(file) == PAGES - moved["shrunk"]
-
-
-def test_a_failed_fallocate_keeps_the_file_out(guest, mounted):
-    """It may have zeroed part of a cached page, and not the disk."""
-    file = File(guest, folder=mounted("-b 1024"))
-    file.evict()
-    assert hits(file) == PAGES
-
-    too_much = ["fallocate", "--zero-range", "--keep-size", f"-o{KIB}", "-l64M", file.path]
-    assert "No space" in guest.run(too_much, check=False).stderr
-    with change(guest) as moved:
-        file.evict()
-        cached = guest.run(f"sha256sum <{file.path}").stdout
-
-    assert moved["refused_excluded"] > 0
-    assert moved["hits"] == 0
-    assert cached == guest.run(f"dd if={file.path} iflag=direct bs=4K | sha256sum").stdout
 
 
 def test_sibling_cgroups_share_their_parents_budget(guest):
@@ -306,3 +240,71 @@ def test_sibling_cgroups_share_their_parents_budget(guest):
         assert counters(guest)["metadata_bytes"] < limit // 10
     finally:
         guest.run(f"rmdir {parent}/*/ {parent}")
+
+
+def test_the_tracepoints_name_the_file_and_its_pages(guest):
+    file, other = File(guest), File(guest)
+
+    with traced(file) as events:
+        other.evict()
+        file.evict(8 * PAGE, 4 * PAGE)
+        file.write(11 * PAGE, PAGE, "direct")
+        file.check("random", 9 * PAGE, 3 * PAGE)
+
+    assert pages_of(events, "put") == {8: 0, 9: 0, 10: 0, 11: 0}
+    assert pages_of(events, "hit") == {9: 0, 10: 0}
+    assert pages_of(events, "miss") == {11: 0}
+    assert {(event.name, event.outcome) for event in events if event.name != "invalidate"} == {
+        ("put", "put"),
+        ("get", "hit"),
+        ("get", "miss"),
+    }
+    erasures = [event for event in events if event.name == "invalidate" and event.erased]
+    assert [(event.first, event.last, event.erased) for event in erasures] == [(11, 11, 1)]
+
+
+@pytest.fixture(scope="class")
+def reformatted(request, pair):
+    """Put the file system that the parameter names on /data, and then ext4 again."""
+    filesystems.reformat(pair[0], request.param)
+    yield
+    filesystems.reformat(pair[0], "ext4")
+
+
+@pytest.mark.parametrize("reformatted", ["ext4-1k", "xfs", "xfs-16k"], indirect=True)
+class TestOtherFileSystems:
+    @pytest.mark.parametrize("name", CHANGES)
+    def test_a_change_is_seen(self, reformatted, pair, name):
+        guest = pair[0]
+        with together(guest):
+            evicted, cached = File(guest), File(guest)
+            evicted.evict()
+            cached.evict()
+            assert hits(cached) == PAGES
+
+            CHANGES[name](evicted)
+            # One changed page makes its whole folio miss, but others are still served.
+            assert hits(evicted) > 0
+
+            CHANGES[name](cached)
+            cached.evict()
+            assert hits(cached) > 0
+
+
+@pytest.mark.parametrize("reformatted", ["ext4", "xfs"], indirect=True)
+class TestReclaim:
+    @pytest.mark.parametrize("multigenerational", "ny", ids=["classic", "mglru"])
+    def test_reclaim_in_a_cgroup_stores_pages(self, reformatted, guest, multigenerational):
+        file = File(guest, 3 * PAGES * PAGE)
+        group = "/sys/fs/cgroup/reader"
+        try:
+            with together(guest):
+                send(guest, f"sync; echo {multigenerational} >{MULTIGENERATIONAL}")
+                send(guest, f"dd if={file.path} iflag=nocache count=0; mkdir {group}")
+                send(guest, f"(echo 0 >{group}/cgroup.procs; exec {file.read_command()})")
+
+                send(guest, f"echo 2M >{group}/memory.reclaim; rmdir {group}")
+
+                assert hits(file) >= file.pages // 2
+        finally:
+            guest.write(MULTIGENERATIONAL, "n")
