@@ -14,8 +14,9 @@ from pagecommons import tasks
 from pagecommons.base.errors import InputError, PagecommonsError
 from pagecommons.machine import Completed, Fault, GuestError
 from pagecommons.proof import faults, soak, soak_tools
-from pagecommons.proof.soak_plan import Plan
+from pagecommons.proof.soak_plan import LRUS, Plan
 from pagecommons.proof.soak_report import Report
+from pagecommons.systems.puma import STRATEGIES
 from pagecommons.tasks.program import Executor, Program
 
 SAMPLES = Path(__file__).parent
@@ -80,10 +81,11 @@ def test_the_schedule_follows_from_the_seed_and_the_file_system():
 
 @settings(max_examples=30, derandomize=True, database=None, deadline=None)
 @given(st.integers(0, 2**32 - 1))
-def test_every_fault_and_setting_comes_before_any_comes_again(seed):
+def test_every_fault_and_setting_comes_before_any_fault_comes_again(seed):
     first = steps(seed, number=len(faults.FAULTS))
     assert {step.fault for step in first} == set(faults.FAULTS)
-    assert len({(step.strategy, step.lru) for step in first[:4]}) == 4
+    assert {step.strategy for step in first} == set(STRATEGIES)
+    assert {step.lru for step in first} == set(LRUS)
 
 
 def test_fio_counts_its_operations_and_its_longest_read():

@@ -18,6 +18,7 @@ from pagecommons.systems.cleancache import Cleancache
 PATIENCE_S = 300
 
 _LINK = "eth1"
+_SWITCH = f"{Cleancache.COUNTERS}/enabled"
 _POLL_S = 0.5
 _STALL_ATTEMPTS = 20
 # More than a readahead window, so that they cannot all be left over from before a fault.
@@ -64,6 +65,7 @@ class Pair:
     def rejoin(self) -> None:
         """Set PUMA up again on a lender that has lost it."""
         puma.join(self.lender, [self.borrower])
+        self.lender.run(f"echo 1 >{_SWITCH}", timeout=PATIENCE_S)
 
     def await_hits(self) -> None:
         """Wait until pages come from the lender.  Something must be evicting and rereading."""
@@ -127,8 +129,7 @@ def squeezed(pair: Pair) -> AbstractContextManager[None]:
 
 def switched_off(pair: Pair) -> AbstractContextManager[None]:
     """The borrower switches cleancache off."""
-    switch = f"{Cleancache.COUNTERS}/enabled"
-    return _changed(pair.borrower, f"echo 0 >{switch}", f"echo 1 >{switch}")
+    return _changed(pair.borrower, f"echo 0 >{_SWITCH}", f"echo 1 >{_SWITCH}")
 
 
 @contextmanager

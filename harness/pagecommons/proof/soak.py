@@ -28,9 +28,11 @@ GUESTS = (GuestSpec("borrower", 256 * MIB, cpus=2), GuestSpec("lender", 320 * MI
 # At PUMA's default, an emulated debug kernel on a busy host would find its lender stalled.
 GET_TIMEOUT_MS = 2000
 
-_ROUND_S = 90.0
+# Long, because the debug kernel takes many seconds to start the programs.
+_ROUND_S = 180.0
 _SHORTEST_ROUND_S = 8.0
-_REMOUNTING_SHARE = 0.15
+_REMOUNTING_SHARE = 0.2
+_PRESSURE_SHARE = 0.25
 _PROGRESS_S = 30.0
 _WATCH_S = 1.0
 _LAST_LOOK_S = 20.0
@@ -194,9 +196,9 @@ class _Soak:
             ]
             # Every other round, so that the lender also sees pages that it has held for long.
             if generation % 2:
-                together.append(soak_tools.stress_memory(seed, seconds))
+                together.append(soak_tools.stress_memory(seed, seconds * _PRESSURE_SHARE))
             self._execute_all(together, seconds)
-            alone = seconds * _REMOUNTING_SHARE
+            alone = round(seconds * _REMOUNTING_SHARE)
             self._execute(soak_tools.fscheck(chance.choice(SEEDS), alone, 1, mount), alone)
             if self._over.is_set() or self._tally.failures:
                 return

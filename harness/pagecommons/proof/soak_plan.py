@@ -15,7 +15,7 @@ from pagecommons.systems.puma import STRATEGIES
 LRUS = ("classic", "multi-generational")
 SEEDS = range(2**32)
 
-_CALM_S = (10.0, 40.0)
+_CALM_S = (25.0, 65.0)
 _BRIEF_S = (2.0, 12.0)
 # Longer than PUMA keeps a connection to a silent lender.
 _LASTING_S = 45.0
@@ -71,7 +71,10 @@ class Plan:
         settings = deal(chance, product(STRATEGIES, LRUS))
         for fault, (strategy, lru) in zip(deal(chance, FAULTS), settings, strict=True):
             lasts = _LASTING_S if chance.random() < _LASTING_SHARE else chance.uniform(*_BRIEF_S)
-            yield Step(strategy, lru, pace * chance.uniform(*_CALM_S), fault, pace * lasts)
+            # Under the other strategy, too few pages travel to the lender for a stall to meet one.
+            strategy = "exclusive" if fault == "stalled-put" else strategy
+            calm = chance.uniform(*_CALM_S)
+            yield Step(strategy, lru, round(pace * calm, 1), fault, round(pace * lasts, 1))
 
 
 def deal(chance: random.Random, cards: Iterable[T]) -> Iterator[T]:

@@ -22,18 +22,25 @@ STRESSORS = (
     "--fallocate 1 --fallocate-bytes 2M",
 )
 
+_CHECKED_SIZE = 512 * KIB
 _FIO_CGROUP = "/sys/fs/cgroup/fio"
 # Less than fio's files, so that it evicts and rereads them all the time.
 _FIO_MEMORY = 12 * MIB
 _STEADY_SIZE = 16 * MIB
+_STEADY_READERS = 4
 _REWRITTEN_SIZE = 2 * MIB
 _FIO_BLOCK = 64 * KIB
 _SWAP_FILE = "/swap"
 
-# The swap keeps the OOM killer away when stress-ng takes all of the memory.
-SETUP = (
-    f"fallocate -l 256M {_SWAP_FILE} && chmod 600 {_SWAP_FILE} && mkswap -q {_SWAP_FILE} && "
-    f"swapon {_SWAP_FILE} && mkdir {_FIO_CGROUP} && echo {_FIO_MEMORY} >{_FIO_CGROUP}/memory.high"
+SETUP = " && ".join(
+    [
+        # Swap keeps the OOM killer away when stress-ng takes all of the memory.
+        f"fallocate -l 256M {_SWAP_FILE} && chmod 600 {_SWAP_FILE}",
+        f"mkswap -q {_SWAP_FILE} && swapon {_SWAP_FILE}",
+        f"mkdir {_FIO_CGROUP} && echo {_FIO_MEMORY} >{_FIO_CGROUP}/memory.high",
+        # Commands that apply faults inherit this from sshd, and so overtake the programs.
+        "renice -15 $PPID",
+    ]
 )
 
 _FIO_MISMATCH = re.compile(r"^fio: got pattern |^\w+: verify failed at file ", re.MULTILINE)
@@ -65,8 +72,15 @@ class Run:
 
 def fscheck(seed: int, seconds: float, processes: int, remount: str | None = None) -> Run:
     """Return a run of the model checker.  With `remount`, it must have the file system alone."""
-    check = checker.Check(seed, MOUNT_POINT, seconds=seconds, processes=processes, remount=remount)
-    return Run("fscheck", shlex.join(check.argv()), parse_fscheck)
+    check = checker.Check(
+        seed,
+        MOUNT_POINT,
+        seconds=seconds,
+        processes=processes,
+        remount=remount,
+        file_size=_CHECKED_SIZE,
+    )
+    return Run("fscheck", _at_nice(0, shlex.join(check.argv())), parse_fscheck)
 
 
 def fio_fill() -> Run:
@@ -78,7 +92,8 @@ def fio_verify(seed: int, seconds: float, generation: int) -> Run:
     """Return a run that overwrites one file, then reads it and the steady one."""
     rewritten = _file("rewritten", _REWRITTEN_SIZE, generation)
     timed = {"time_based": 1, "runtime": f"{round(seconds * 1000)}ms"}
-    steady = fio.job("steady", **_file("steady", _STEADY_SIZE, 0), rw="randread", **timed)
+    readers = {"rw": "randread", "numjobs": _STEADY_READERS}
+    steady = fio.job("steady", **_file("steady", _STEADY_SIZE, 0), **readers, **timed)
     steady.remove("--stonewall")  # It runs beside the job before it.
     return _fio(
         seed,
@@ -141,12 +156,13 @@ def _file(name: str, size: int, generation: int) -> dict[str, object]:
 
 def _fio(seed: int, jobs: list[str]) -> Run:
     options = [
-        *(f"--randseed={seed}", f"--bs={_FIO_BLOCK}", "--disable_slat=1"),
+        *(f"--randseed={seed}", f"--bs={_FIO_BLOCK}", "--exitall_on_error=1"),
         *("--verify=pattern", "--verify_fatal=1", "--verify_state_save=0"),
         # Joined only now, so that the cgroup pays for the data and not for fio's libraries.
         f"--exec_prerun=echo $PPID >{_FIO_CGROUP}/cgroup.procs; :",
     ]
-    return Run("fio", f"cd /tmp && exec {shlex.join(fio.command(options + jobs))}", parse_fio)
+    command = f"cd /tmp && {shlex.join(fio.command(options + jobs))}"
+    return Run("fio", _at_nice(0, command), parse_fio)
 
 
 def _stress(seed: int, seconds: float, stressor: str) -> Run:
@@ -154,7 +170,12 @@ def _stress(seed: int, seconds: float, stressor: str) -> Run:
         f"stress-ng {stressor} --verify --seed {seed} --timeout {max(round(seconds), 1)} "
         f"--temp-path {MOUNT_POINT} --oomable --metrics-brief"
     )
-    return Run("stress-ng", command, parse_stress)
+    # A stressor never sleeps, and would take the CPU from the programs that cause most hits.
+    return Run("stress-ng", _at_nice(5, command), parse_stress)
+
+
+def _at_nice(nice: int, command: str) -> str:
+    return f"renice {nice} $$ >/dev/null && {command}"
 
 
 def _complaint(tool: str, done: Completed) -> str:
