@@ -9,6 +9,7 @@
  */
 
 #include <linux/bitmap.h>
+#include <linux/vmalloc.h>
 
 #include "ledger.h"
 #include "puma.h"
@@ -17,7 +18,8 @@ int puma_ledger_init(struct puma_ledger *ledger, u32 nr_slots)
 {
 	*ledger = (struct puma_ledger){
 		.nr_slots = nr_slots,
-		.serials = kvcalloc(nr_slots, sizeof(u32), PUMA_GFP_PEER),
+		/* kmalloc() would round up to a power of two. */
+		.serials = __vcalloc(nr_slots, sizeof(u32), PUMA_GFP_PEER),
 		.used = puma_bitmap_alloc(nr_slots),
 		.unwanted = puma_bitmap_alloc(nr_slots),
 	};
