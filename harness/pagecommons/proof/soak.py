@@ -17,7 +17,7 @@ from pagecommons.base import ui
 from pagecommons.base.errors import PagecommonsError
 from pagecommons.base.units import MIB
 from pagecommons.machine import Cluster, GuestError, GuestSpec
-from pagecommons.proof import filesystems, soak_tools
+from pagecommons.proof import filesystems, other_hits, soak_tools
 from pagecommons.proof.faults import FAULTS, PATIENCE_S, Pair
 from pagecommons.proof.soak_plan import SEEDS, Plan, Step, deal
 from pagecommons.proof.soak_report import Report, Tally
@@ -97,6 +97,7 @@ class _Soak:
     def prepare(self) -> None:
         """Connect the guests, and write the data that lasts through all rounds."""
         filesystems.reformat(self._pair.borrower, self._name)
+        other_hits.start(self._pair.borrower, PATIENCE_S)
         puma.connect(self._cluster)
         deadline = f"echo {GET_TIMEOUT_MS} >{puma.CONFIGFS}/get_timeout_ms"
         self._pair.borrower.run(f"{soak_tools.SETUP} && {deadline}", timeout=PATIENCE_S)
@@ -107,10 +108,10 @@ class _Soak:
         self._began = time.monotonic()
         try:
             self._watch([self._spawn(self._load), self._spawn(self._disturb)], save)
-            self._tally.observe(self._pair.status())
+            self._observe()
         except BaseException:
             with suppress(GuestError):
-                self._tally.observe(self._pair.status(_LAST_LOOK_S))
+                self._observe(_LAST_LOOK_S)
             raise
         finally:
             self._tally.seconds = round(self._elapsed(), 1)
@@ -120,6 +121,10 @@ class _Soak:
                 wait(self._spawned, _LAST_LOOK_S)
             self._abandoned.set()
             self._note_warnings()
+
+    def _observe(self, timeout: float = PATIENCE_S) -> None:
+        status = self._pair.status(timeout)
+        self._tally.observe(status, other_hits.count(self._pair.borrower, timeout))
 
     def _elapsed(self) -> float:
         return time.monotonic() - self._began
@@ -146,7 +151,7 @@ class _Soak:
             self._note_warnings()
             if self._elapsed() - told >= _PROGRESS_S:
                 told = self._tally.seconds = round(self._elapsed(), 1)
-                self._tally.observe(self._pair.status())
+                self._observe()
                 self._say(self._tally.progress())
                 save()
 

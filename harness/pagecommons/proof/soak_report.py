@@ -66,9 +66,9 @@ class Tally:
             self.faults[step.fault] += 1
             self.steps.append({"at_s": round(at_s, 1), **asdict(step)})
 
-    def observe(self, status: Status) -> None:
-        """Note the borrower's latest counters."""
-        self.counters, self.hits = status.counters, status.remote_hits
+    def observe(self, status: Status, other_hits: int = 0) -> None:
+        """Note the borrower's latest counters, and its hits on other file systems."""
+        self.counters, self.hits = status.counters, max(status.remote_hits - other_hits, 0)
 
     def judge(self) -> None:
         """Give the verdict on a soak that was not interrupted."""
