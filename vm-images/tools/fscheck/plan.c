@@ -229,16 +229,22 @@ static void add_filling(struct plan *plan, int file)
 	add(plan, op);
 }
 
-/* Leave the range evicted; or back from the cache, and then changed nearby. */
+/* Leave the range as it is; or evicted; or evicted, and then changed in the page cache. */
 static void set_stage(struct plan *plan, const struct side *side, off_t length)
 {
+	int choice = below(plan, 10);
 	off_t offset;
 
-	if (percent(plan, 30))
+	if (choice < 2)
 		return;
 	add_eviction(plan, side, length);
-	if (percent(plan, 65))
+	if (choice < 6)
 		return;
+	/* This makes folios that reach well beyond the range. */
+	if (choice < 8) {
+		add_around(plan, WRITE, side, length);
+		return;
+	}
 	add_cached_read(plan, side, length);
 	offset = near(plan, side->offset);
 	add_inside(plan, WRITE, side->file, offset, offset + 1 + below(plan, 2 * PAGE));
