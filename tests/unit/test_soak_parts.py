@@ -130,7 +130,12 @@ class FakeGuest:
         self.hits = count(step=100)
         self.counters = {"pool_hits": 0, "corrupt": 0}
         self.warnings = []
-        self.answers = {"fscheck": FSCHECK, "fio --": FIO, "stress-ng": STRESS, "grep": self.status}
+        self.answers = {
+            "fscheck": FSCHECK,
+            "fio --": FIO,
+            "stress-ng": STRESS,
+            "/state": self.status,
+        }
 
     def status(self):
         values = {"state": "connected", "hits": next(self.hits), **self.counters}

@@ -7,7 +7,7 @@ rounds.  The caller's thread watches both, and the guests' consoles.
 import itertools
 import threading
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, ExitStack, suppress
 from functools import partial
@@ -29,10 +29,11 @@ GUESTS = (GuestSpec("borrower", 256 * MIB, cpus=2), GuestSpec("lender", 320 * MI
 GET_TIMEOUT_MS = 2000
 
 # Long, because the debug kernel takes many seconds to start the programs.
-_ROUND_S = 180.0
+_ROUND_S = 300.0
 _SHORTEST_ROUND_S = 8.0
-_REMOUNTING_SHARE = 0.2
-_PRESSURE_SHARE = 0.25
+_REMOUNTING_SHARE = 0.12
+_BURST_S = 12
+_REST_S = 50
 _PROGRESS_S = 30.0
 _WATCH_S = 1.0
 _LAST_LOOK_S = 20.0
@@ -188,29 +189,32 @@ class _Soak:
     def _load(self) -> None:
         """Run rounds for as long as faults are applied: recovery shows only under load."""
         chance = self._plan.chance(self._name, "load")
-        stressors = deal(chance, soak_tools.STRESSORS)
+        stressors = deal(self._plan.chance(self._name, "stress"), soak_tools.STRESSORS)
         mount = filesystems.mount_command(self._name)
         for generation in itertools.count(1):
             seed, processes = chance.choice(SEEDS), chance.randint(1, 3)
             left = (self._plan.seconds - self._elapsed()) / (1 + _REMOUNTING_SHARE)
             seconds = round(min(max(left, _SHORTEST_ROUND_S), _ROUND_S))
             together = [
-                soak_tools.fscheck(seed, seconds, processes),
-                soak_tools.fio_verify(seed, seconds, generation),
-                soak_tools.stress_files(seed, seconds, next(stressors)),
+                partial(self._execute, soak_tools.fscheck(seed, seconds, processes), seconds),
+                partial(self._execute, soak_tools.fio_verify(seed, seconds, generation), seconds),
+                partial(self._stress, seed, seconds, stressors),
             ]
-            # Every other round, so that the lender also sees pages that it has held for long.
-            if generation % 2:
-                together.append(soak_tools.stress_memory(seed, seconds * _PRESSURE_SHARE))
-            self._execute_all(together, seconds)
+            for job in [self._spawn(work) for work in together]:
+                job.result()
             alone = round(seconds * _REMOUNTING_SHARE)
             self._execute(soak_tools.fscheck(chance.choice(SEEDS), alone, 1, mount), alone)
             if self._over.is_set() or self._tally.failures:
                 return
 
-    def _execute_all(self, runs: Iterable[Run], seconds: float) -> None:
-        for job in [self._spawn(partial(self._execute, run, seconds)) for run in runs]:
-            job.result()
+    def _stress(self, seed: int, seconds: int, stressors: Iterator[str]) -> None:
+        """Run stressors in bursts.  They never sleep, and would starve what causes most hits."""
+        end = self._elapsed() + seconds
+        burst = min(_BURST_S, seconds // 2)
+        while True:
+            self._execute(soak_tools.stress(seed, burst, next(stressors)), burst)
+            if self._elapsed() + _REST_S + burst > end or self._over.wait(_REST_S):
+                return
 
     def _execute(self, run: Run, seconds: float) -> None:
         # After a failure, the files are evidence.

@@ -15,7 +15,8 @@ from pagecommons.systems.puma import STRATEGIES
 LRUS = ("classic", "multi-generational")
 SEEDS = range(2**32)
 
-_CALM_S = (25.0, 65.0)
+# An exclusive hit costs a put as well, so that strategy gets less of the time.
+_CALM_S = {"non-inclusive": (60.0, 120.0), "exclusive": (10.0, 30.0)}
 _BRIEF_S = (2.0, 12.0)
 # Longer than PUMA keeps a connection to a silent lender.
 _LASTING_S = 45.0
@@ -73,7 +74,7 @@ class Plan:
             lasts = _LASTING_S if chance.random() < _LASTING_SHARE else chance.uniform(*_BRIEF_S)
             # Under the other strategy, too few pages travel to the lender for a stall to meet one.
             strategy = "exclusive" if fault == "stalled-put" else strategy
-            calm = chance.uniform(*_CALM_S)
+            calm = chance.uniform(*_CALM_S[strategy])
             yield Step(strategy, lru, round(pace * calm, 1), fault, round(pace * lasts, 1))
 
 

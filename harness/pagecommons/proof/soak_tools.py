@@ -13,22 +13,29 @@ from pagecommons.proof.filesystems import MOUNT_POINT
 from pagecommons.workloads import fio
 from pagecommons.workloads.workload import WorkloadError
 
-# Those of stress-ng's file and mmap stressors that can check what they read.
+# It takes all the memory that is available, so that kswapd evicts the page cache.
+_PRESSURE = (
+    "--vm 1 --vm-method write64 --vm-populate "
+    "--vm-bytes $(awk '/^MemAvailable/ { print ($2 > 8192 ? $2 : 8192) }' /proc/meminfo)K"
+)
+# Those of stress-ng's stressors that can check what they read.
 STRESSORS = (
-    "--hdd 1 --hdd-bytes 4M --hdd-opts wr-seq,rd-rnd",
-    "--readahead 1 --readahead-bytes 4M",
-    "--mmap 1 --mmap-bytes 2M --mmap-file",
+    "--hdd 1 --hdd-bytes 1M --hdd-opts wr-seq,rd-rnd",
+    "--readahead 1 --readahead-bytes 2M",
+    "--mmap 1 --mmap-bytes 256K --mmap-file",
     "--msync 1 --msync-bytes 1M",
-    "--fallocate 1 --fallocate-bytes 2M",
+    "--fallocate 1 --fallocate-bytes 1M",
+    _PRESSURE,
+    _PRESSURE,
 )
 
 _CHECKED_SIZE = 512 * KIB
 _FIO_CGROUP = "/sys/fs/cgroup/fio"
 # Less than fio's files, so that it evicts and rereads them all the time.
-_FIO_MEMORY = 12 * MIB
-_STEADY_SIZE = 16 * MIB
+_FIO_MEMORY = 3 * MIB
+_STEADY_SIZE = 8 * MIB
 _STEADY_READERS = 4
-_REWRITTEN_SIZE = 2 * MIB
+_REWRITTEN_SIZE = MIB
 _FIO_BLOCK = 64 * KIB
 _SWAP_FILE = "/swap"
 
@@ -80,7 +87,7 @@ def fscheck(seed: int, seconds: float, processes: int, remount: str | None = Non
         remount=remount,
         file_size=_CHECKED_SIZE,
     )
-    return Run("fscheck", _at_nice(0, shlex.join(check.argv())), parse_fscheck)
+    return Run("fscheck", _ordinary(shlex.join(check.argv())), parse_fscheck)
 
 
 def fio_fill() -> Run:
@@ -100,21 +107,19 @@ def fio_verify(seed: int, seconds: float, generation: int) -> Run:
         [
             *fio.job("rewrite", **rewritten, rw="randwrite", do_verify=0, end_fsync=1),
             # In sequence, for readahead's large folios, and slowly, so that it gets evicted.
-            *fio.job("rewritten", **rewritten, rw="read", thinktime="200ms", **timed),
+            *fio.job("rewritten", **rewritten, rw="read", thinktime="500ms", **timed),
             *steady,
         ],
     )
 
 
-def stress_files(seed: int, seconds: float, stressor: str) -> Run:
+def stress(seed: int, seconds: int, stressor: str) -> Run:
     """Return a run of one of STRESSORS."""
-    return _stress(seed, seconds, stressor)
-
-
-def stress_memory(seed: int, seconds: float) -> Run:
-    """Return a run that takes what memory is available, so that kswapd evicts the page cache."""
-    size = "$(awk '/^MemAvailable/ { print ($2 > 8192 ? $2 : 8192) }' /proc/meminfo)K"
-    return _stress(seed, seconds, f"--vm 1 --vm-bytes {size} --vm-method write64 --vm-populate")
+    command = (
+        f"stress-ng {stressor} --verify --seed {seed} --timeout {seconds} "
+        f"--temp-path {MOUNT_POINT} --oomable --metrics-brief"
+    )
+    return Run("stress-ng", _ordinary(command), parse_stress)
 
 
 def parse_fscheck(done: Completed) -> Outcome:
@@ -162,20 +167,12 @@ def _fio(seed: int, jobs: list[str]) -> Run:
         f"--exec_prerun=echo $PPID >{_FIO_CGROUP}/cgroup.procs; :",
     ]
     command = f"cd /tmp && {shlex.join(fio.command(options + jobs))}"
-    return Run("fio", _at_nice(0, command), parse_fio)
+    return Run("fio", _ordinary(command), parse_fio)
 
 
-def _stress(seed: int, seconds: float, stressor: str) -> Run:
-    command = (
-        f"stress-ng {stressor} --verify --seed {seed} --timeout {max(round(seconds), 1)} "
-        f"--temp-path {MOUNT_POINT} --oomable --metrics-brief"
-    )
-    # A stressor never sleeps, and would take the CPU from the programs that cause most hits.
-    return Run("stress-ng", _at_nice(5, command), parse_stress)
-
-
-def _at_nice(nice: int, command: str) -> str:
-    return f"renice {nice} $$ >/dev/null && {command}"
+def _ordinary(command: str) -> str:
+    """Return a command that does without the priority that SETUP gives to sshd's children."""
+    return f"renice 0 $$ >/dev/null && {command}"
 
 
 def _complaint(tool: str, done: Completed) -> str:
