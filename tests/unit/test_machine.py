@@ -272,17 +272,10 @@ def test_one_process_takes_the_others_with_it(home, victim, reason):
 
 
 @pytest.mark.parametrize(
-    ("version", "accelerator", "cpus", "option"),
-    [
-        ("7.2.22", "tcg", 2, "tcg,thread=single"),
-        ("7.2.22", "tcg", 1, "tcg"),
-        ("7.2.22", "kvm", 2, "kvm"),
-        ("10.0.3", "tcg", 2, "tcg"),
-    ],
+    ("accelerator", "cpus", "option"),
+    [("tcg", 2, "tcg,thread=single"), ("tcg", 1, "tcg"), ("kvm", 2, "kvm")],
 )
-def test_emulated_cpus_take_turns_on_an_old_qemu(monkeypatch, version, accelerator, cpus, option):
-    monkeypatch.setattr(qemu, "qemu_version", lambda: version)
-
+def test_emulated_cpus_take_turns(accelerator, cpus, option):
     argv = qemu.bare_machine(accelerator, Path("bzImage"), 128 * MIB, cpus)
 
     assert argv[argv.index("-accel") + 1] == option

@@ -61,16 +61,12 @@ def escape(value: str | Path) -> str:
 
 
 def _accel_option(accelerator: str, cpus: int) -> str:
-    """Have emulated CPUs take turns where running them at once is not safe.
+    """Have emulated CPUs take turns.
 
-    Before 8.1, one CPU can keep code that it translated while another was patching it.
-    Flipping a static key under load then ends in "Oops: int3".
+    Side by side, one can keep code that it translated while another was patching it.
+    Flipping a static key under load then ends, rarely, in "Oops: int3".
     """
-    if accelerator == "tcg" and cpus > 1:
-        version = tuple(int(part) for part in re.findall(r"\d+", qemu_version())[:2])
-        if version < (8, 1):
-            return "tcg,thread=single"
-    return accelerator
+    return "tcg,thread=single" if accelerator == "tcg" and cpus > 1 else accelerator
 
 
 def bare_machine(accelerator: str, bzimage: Path, memory: int, cpus: int) -> list[str]:
