@@ -55,5 +55,5 @@ def assert_kept_out(file, reason="refused_excluded"):
         with change(file.guest) as moved:
             file.evict()
             file.check()
-    assert (moved["puts"], moved["reuses"], moved["hits"]) == (0, 0, 0)
-    assert moved[reason] >= file.pages
+    assert (moved["puts"], moved["reuses"], moved["hits"]) == (0, 0, 0), moved
+    assert moved[reason] >= file.pages, moved

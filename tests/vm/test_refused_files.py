@@ -133,6 +133,9 @@ def test_a_swap_file_shows_what_was_swapped_to_it(guest, filesystem):
     finally:
         send(guest, f"swapoff {file.path}; rm -f /dev/shm/filler")
 
+    # The swapon program has read ahead, and those pages are stale on any kernel until they go.
+    file.evict()
+
     assert (moved["puts"], moved["hits"]) == (0, 0)
     believe_the_disk(file)
     assert_kept_out(file)
@@ -168,21 +171,20 @@ def test_what_a_pnfs_client_writes_to_the_disk_is_seen(guest, filesystem):
 
 @pytest.mark.catches("past_eof")
 @pytest.mark.parametrize("filesystem", ["xfs", "xfs-16k"])
-def test_zeros_past_the_end_of_a_file_do_not_hide_what_moves_there(guest, filesystem):
-    """Inserting a range invalidates only as far as the old size."""
+def test_a_folio_that_reaches_past_the_end_of_a_file_is_stored_up_to_there(guest, filesystem):
     with cgroup(guest) as group:
         file = File(guest, 0)
         send(guest, within(group, file.write_command(0, 128 * PAGE)))
-        # Being dirty, the folio stays whole.  `evict` would split it.
+        # Truncation cannot split a folio that tracks dirty blocks.  `evict` would split it.
+        file.write(0, 100)
         file.truncate(PAGES * PAGE - 5000)
         with change(guest) as moved:
             send(guest, f"sync {file.path} && ! echo 1G >{group}/memory.reclaim")
+
+    assert moved["refused_eof"] == 128 - file.pages
     assert file.check("random", 0, 8 * PAGE) == 8
-
     file.fallocate("insert-range", 0, 8 * PAGE)
-
     file.check("random")
-    assert moved["refused_eof"] > 128 - PAGES
 
 
 @pytest.mark.catches("past_eof")
