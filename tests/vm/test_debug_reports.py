@@ -49,9 +49,12 @@ def developer(debug_kernel, image, tmp_path_factory):
 
 
 def test_gdb_has_types_sources_and_the_kernels_scripts(developer):
-    commands = ("print puma_settings", "list misbehave", "list kswapd", "lx-lsmod", "lx-ps")
+    commands = ("print puma_settings", "print *root_attr_strategy.ca_name@8")
+    commands += ("list misbehave", "list kswapd", "lx-lsmod", "lx-ps")
     out = developer.run("gdb", *gdb_words(*commands))[0].decode()
     assert re.search(r"\$1 = \{exclusive = false, get_timeout_ms = [1-9]", out)
+    # A static variable, which gdb places by its section.
+    assert '$2 = "strategy"' in out
     assert "/* allocation */" in out
     assert "static int kswapd(void *p)" in out
     assert re.search(r"^0x\w+ puma ", out, re.MULTILINE)

@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 import signal
 import subprocess
 import sys
@@ -18,6 +19,7 @@ from pagecommons.machine.errors import GuestError
 from pagecommons.machine.guest import Guest
 
 _SCRIPT = "gdb.commands"
+_MODULES = "gdb.modules"
 # The kernel's scripts are loaded by name below, and there is nothing to download.
 _OPTIONS = ("-q", "-iex", "set auto-load python-scripts off", "-iex", "set debuginfod enabled off")
 _NO_KILL = r"""define hook-kill
@@ -85,7 +87,7 @@ def _start_stub(folder: Path) -> None:
 def _set_up(guest: Guest, socket: str) -> list[str]:
     """Return the gdb commands that connect, and load the modules' symbols."""
     symbols, build = guest.record.symbols, guest.record.build
-    installed = symbols.current_modules(guest.health.console.text())
+    installed = _legible_modules(guest)
     helpers = symbols.vmlinux.with_name(GDB_SCRIPT)
     lines = [_NO_KILL, "set remotetimeout 60"]
     if build:
@@ -103,6 +105,21 @@ def _set_up(guest: Guest, socket: str) -> list[str]:
         _quietly("lx-symbols"),
         "python os.chdir(folder)",
     ]
+
+
+def _legible_modules(guest: Guest) -> Path:
+    """Return a folder with copies of the guest's modules, whose sections all start at 0.
+
+    The kernel's linker script may give .data another address.  gdb then looks for a
+    module's static variables in its code, and shows nonsense.
+    """
+    installed = guest.record.symbols.current_modules(guest.health.console.text())
+    folder = guest.folder / _MODULES
+    shutil.rmtree(folder, ignore_errors=True)
+    folder.mkdir()
+    for module in installed.rglob("*.ko"):
+        process.run(["objcopy", "--change-section-address", "*=0", module, folder / module.name])
+    return folder
 
 
 def _module_symbols(guest: Guest, installed: Path) -> list[str]:
