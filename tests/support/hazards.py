@@ -7,6 +7,7 @@ import pytest
 
 from support.batch import ask, flush, holds, send, together, wait_until
 from support.cached_files import CLEANCACHE, HOSTILE, PAGE, PAGES, File, pattern
+from support.pause import paused
 
 # The part of a file that a test changes.  The rest is its control, and must still hit.
 CHANGED = 16
@@ -115,6 +116,15 @@ def stall_fetch(file, command=None):
     behave(file.guest, hold=1)
     send(file.guest, command or prefetch_command(file))
     wait_until(file.guest, holds(f"{HOSTILE}/stats/pending", CHANGED))
+
+
+def stall_put(file, group):
+    """As `paused`, for the put of one of TARGET's pages, which are read in for `group`.
+
+    Unlike `fileop evict`, this reclaim holds neither file nor mount, and never reads a page again.
+    """
+    send(file.guest, within(group, file.read_command("random", *TARGET)))
+    return paused(file, "put", f"echo 1M >{group}/memory.reclaim", check=False)
 
 
 @contextmanager

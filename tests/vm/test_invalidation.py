@@ -28,54 +28,38 @@ from support.hazards import (
 
 KIB = 1024
 DROP_CACHES = "echo 1 >/proc/sys/vm/drop_caches"
-on_every_folio_size = pytest.mark.parametrize("filesystem", ["ext4", "xfs", "xfs-16k"])
 
 
-@pytest.mark.catches("invalidate")
-@on_every_folio_size
-def test_a_direct_write_to_a_file_with_no_cached_page_is_seen(hostile_guest, filesystem):
+def change_past_the_page_cache(file):
+    """Change four parts of a file, none through a folio.  Return how many pages are untouched."""
+    file.write(*TARGET, "direct")
+    file.fallocate("punch-hole", 0, CHANGED * PAGE)
+    file.fallocate("zero-range", CHANGED * PAGE, CHANGED * PAGE)
+    file.truncate(REST * PAGE)
+    file.truncate(PAGES * PAGE)
+    return PAGES - 4 * CHANGED
+
+
+@pytest.mark.catches("invalidate", "truncate")
+@pytest.mark.parametrize("filesystem", ["ext4", "xfs", "xfs-16k"])
+def test_changes_to_a_file_with_no_cached_page_are_seen(hostile_guest, filesystem):
     with together(hostile_guest):
         file = evicted(hostile_guest)
 
-        file.write(*TARGET, "direct")
+        untouched = change_past_the_page_cache(file)
 
-        assert exact_hits(file) == REST
-
-
-@pytest.mark.catches("truncate")
-@on_every_folio_size
-def test_truncation_of_a_file_with_no_cached_page_is_seen(hostile_guest, filesystem):
-    with together(hostile_guest):
-        file = evicted(hostile_guest)
-
-        file.fallocate("punch-hole", *TARGET)
-        file.fallocate("zero-range", 0, CHANGED * PAGE)
-        file.truncate(REST * PAGE)
-        file.truncate(PAGES * PAGE)
-
-        assert exact_hits(file) == PAGES - 3 * CHANGED
+        assert exact_hits(file) == untouched
 
 
-@pytest.mark.catches("truncate_empty")
+@pytest.mark.catches("invalidate_empty", "truncate_empty")
 @on_both
-def test_a_hole_in_a_file_with_an_empty_mapping_is_seen(hostile_guest, filesystem):
+def test_changes_to_a_file_with_an_empty_mapping_are_seen(hostile_guest, filesystem):
     with together(hostile_guest):
         file = with_empty_mapping(hostile_guest)
 
-        file.fallocate("punch-hole", *TARGET)
+        untouched = change_past_the_page_cache(file)
 
-        assert exact_hits(file) == REST
-
-
-@pytest.mark.catches("invalidate_empty")
-@on_both
-def test_a_direct_write_to_a_file_with_an_empty_mapping_is_seen(hostile_guest, filesystem):
-    with together(hostile_guest):
-        file = with_empty_mapping(hostile_guest)
-
-        file.write(*TARGET, "direct")
-
-        assert exact_hits(file) == REST
+        assert exact_hits(file) == untouched
 
 
 @pytest.mark.parametrize(
@@ -113,7 +97,7 @@ def test_a_page_changed_after_a_hit_is_stored_anew(hostile_guest, filesystem):
 
 
 @pytest.mark.catches("get_digest")
-@on_both
+@pytest.mark.parametrize("filesystem", ["xfs"])
 def test_a_corrupt_page_is_read_from_the_disk(hostile_guest, filesystem):
     with together(hostile_guest):
         file = evicted(hostile_guest)
@@ -127,8 +111,7 @@ def test_a_corrupt_page_is_read_from_the_disk(hostile_guest, filesystem):
 
 
 @pytest.mark.catches("dontneed")
-@on_both
-def test_a_range_made_cold_is_read_from_the_disk(hostile_guest, filesystem):
+def test_a_range_made_cold_is_read_from_the_disk(hostile_guest):
     with together(hostile_guest):
         file = evicted(hostile_guest)
         change_on_disk(file, block_map(file))

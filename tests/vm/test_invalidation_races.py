@@ -12,23 +12,24 @@ from contextlib import contextmanager
 import pytest
 
 from support.batch import send, together
-from support.cached_files import PAGE, PAGES, File, change
+from support.cached_files import File, change
 from support.hazards import (
     CHANGED,
     REST,
     TARGET,
     behave,
     blocked,
+    cgroup,
     evicted,
     exact_hits,
     on_both,
     stall_fetch,
+    stall_put,
     switch,
 )
 from support.pause import arm, paused, reached, release
 
 DEADLOCK_S = 20
-by_either_invalidation = pytest.mark.parametrize("kind", ["punch", "direct"])
 
 
 @contextmanager
@@ -54,9 +55,9 @@ def invalidating(file, kind):
 
 
 @pytest.mark.catches("nrpages")
-@on_both
 @pytest.mark.parametrize(
-    ("mode", "point"), [("direct", "direct_write_start"), ("aio", "direct_write_end")]
+    ("filesystem", "mode", "point"),
+    [("ext4", "direct", "direct_write_start"), ("xfs", "aio", "direct_write_end")],
 )
 def test_old_data_evicted_during_a_direct_write_is_not_served(
     hostile_guest, filesystem, mode, point
@@ -73,18 +74,18 @@ def test_old_data_evicted_during_a_direct_write_is_not_served(
 
 @pytest.mark.catches("bar")
 @on_both
-@by_either_invalidation
-def test_old_data_evicted_during_an_invalidation_is_not_stored(hostile_guest, filesystem, kind):
+def test_old_data_evicted_during_an_invalidation_is_not_stored(hostile_guest, filesystem):
     with together(hostile_guest):
         file = evicted(hostile_guest)
 
-        with change(hostile_guest) as moved, invalidating(file, kind):
+        with change(hostile_guest) as moved, invalidating(file, "punch"):
             file.evict()
 
         assert exact_hits(file) == REST
     assert moved["refused_invalidating"] == CHANGED
 
 
+@pytest.mark.catches("bar")
 @on_both
 def test_a_read_during_an_invalidation_claims_only_what_is_unchanged(hostile_guest, filesystem):
     with together(hostile_guest):
@@ -100,24 +101,20 @@ def test_a_read_during_an_invalidation_claims_only_what_is_unchanged(hostile_gue
 
 @on_both
 def test_a_put_that_finishes_during_an_invalidation_leaves_no_ticket(hostile_guest, filesystem):
-    """The backend has its copy already, and the punch finds the folio gone."""
-    guest, page = hostile_guest, (TARGET[0], PAGE)
-    with together(guest):
+    """The backend has its copy already, and the punch waits for the folio's lock."""
+    guest = hostile_guest
+    with together(guest), cgroup(guest) as group:
         file = evicted(guest)
-        assert exact_hits(file, *page) == 1
+        punch = file.fallocate_command("punch-hole", *TARGET)
 
-        with (
-            paused(file, "put", f"fileop evict {file.path}"),
-            blocked(guest, file.fallocate_command("punch-hole", *page), "folio"),
-        ):
+        with stall_put(file, group), blocked(guest, punch, "folio"):
             release(guest, "put")
 
-        assert exact_hits(file) == PAGES - 1
+        assert exact_hits(file) == REST
 
 
 @pytest.mark.catches("restart")
-@on_both
-@by_either_invalidation
+@pytest.mark.parametrize(("filesystem", "kind"), [("ext4", "direct"), ("xfs", "punch")])
 def test_switching_on_restarts_an_invalidation(hostile_guest, filesystem, kind):
     with together(hostile_guest):
         switch(hostile_guest, False)

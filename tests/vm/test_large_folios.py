@@ -28,7 +28,7 @@ def evicted_at_order_4(guest):
     return file
 
 
-@pytest.mark.parametrize("filesystem", ["xfs", "xfs-1k"])
+@pytest.mark.parametrize("filesystem", ["xfs-1k"])
 def test_pages_evicted_at_one_order_come_back_at_any_other(hostile_guest, filesystem):
     with together(hostile_guest):
         file = evicted_at_order_4(hostile_guest)

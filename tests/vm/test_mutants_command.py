@@ -15,6 +15,6 @@ def test_mutants_are_caught_and_every_guard_is_marked(debug_kernel, image):
     assert "warning: no test is marked" not in result.stderr
     _, truncate, purge, total = result.stdout.splitlines()
     assert truncate.split()[:3] == ["truncate", "wrong", "bytes"]
-    assert "::test_truncation_of_a_file_with_no_cached_page_is_seen[" in truncate
+    assert "::test_changes_to_a_file_with_no_cached_page_are_seen[" in truncate
     assert purge.split()[:3] == ["purge", "other", "assertion"]
     assert total == "2 of 2 mutants caught"

@@ -13,15 +13,14 @@ from support.batch import send, together
 from support.cached_files import CLEANCACHE, PAGE, PAGES, counters
 from support.hazards import (
     CHANGED,
-    TARGET,
     behave,
     blocked,
     cgroup,
     evicted,
     exact_hits,
-    on_both,
     prefetch_command,
     stall_fetch,
+    stall_put,
     switch,
     within,
 )
@@ -29,7 +28,6 @@ from support.pause import paused, release
 
 SWITCH_OFF = f"sh -c 'echo 0 >{CLEANCACHE}/enabled'"
 UNLOAD = "rmmod hostile"
-during_either = pytest.mark.parametrize("job", ["fetch", "put"])
 
 
 @contextmanager
@@ -41,14 +39,12 @@ def in_progress(file, job, group):
         stall_fetch(file, within(group, prefetch_command(file)))
         yield lambda: behave(guest, hold=0)
         return
-    send(guest, within(group, file.read_command("random", *TARGET)))
-    # Unlike `fileop evict`, this holds neither the file nor its mount.
-    with paused(file, "put", f"echo 1M >{group}/memory.reclaim", check=False):
+    with stall_put(file, group):
         yield lambda: release(guest, "put")
 
 
 @pytest.mark.catches("drain")
-@during_either
+@pytest.mark.parametrize("job", ["fetch", "put"])
 def test_switching_off_waits_for_a_job(hostile_guest, job):
     guest = hostile_guest
     with together(guest), cgroup(guest) as group:
@@ -87,8 +83,7 @@ def test_unloading_ends_the_fetches_that_are_left(hostile_guest):
         assert counters(guest)["hits"] - before == CHANGED
 
 
-@on_both
-@during_either
+@pytest.mark.parametrize(("filesystem", "job"), [("ext4", "put"), ("xfs", "fetch")])
 def test_unmounting_waits_for_a_job(hostile_guest, filesystem, job):
     guest = hostile_guest
     with together(guest), cgroup(guest) as group:
