@@ -16,7 +16,7 @@ LRUS = ("classic", "multi-generational")
 SEEDS = range(2**32)
 
 # An exclusive hit costs a put as well, so that strategy gets less of the time.
-_CALM_S = {"non-inclusive": (60.0, 120.0), "exclusive": (10.0, 30.0)}
+_CALM_S = {"non-inclusive": (100.0, 180.0), "exclusive": (10.0, 30.0)}
 _BRIEF_S = (2.0, 12.0)
 # Longer than PUMA keeps a connection to a silent lender.
 _LASTING_S = 45.0
