@@ -79,7 +79,7 @@ def unmarked(marks: Mapping[str, Collection[str]], guards: Iterable[str]) -> lis
 def hunt(suite: Suite, guard: str) -> Verdict:
     """Find a test that passes with the guard and fails without it: a marked one, if one does."""
     marked = [test for test, names in suite.marks.items() if guard in names]
-    notes = []
+    notes: list[str] = []
     for test in marked:
         outcome = _trial(suite, test, guard)
         if outcome and outcome.caught:
