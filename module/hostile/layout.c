@@ -8,6 +8,7 @@
 #include <linux/cleanup.h>
 #include <linux/exportfs.h>
 #include <linux/iomap.h>
+#include <linux/mount.h>
 #include <linux/namei.h>
 #include <linux/slab.h>
 #include <linux/string.h>
@@ -37,7 +38,11 @@ static ssize_t layout_write(struct file *file, const char __user *buf, size_t co
 	err = kern_path(strim(name), LOOKUP_FOLLOW, &path);
 	if (err)
 		return err;
-	err = grant_layout(d_inode(path.dentry));
+	err = mnt_want_write(path.mnt);
+	if (!err) {
+		err = grant_layout(d_inode(path.dentry));
+		mnt_drop_write(path.mnt);
+	}
 	path_put(&path);
 	return err ?: count;
 }
