@@ -4,14 +4,18 @@ import os
 
 import pytest
 
+_MARKED_FIXTURES = ("debug_kernel", "hostile_guest")
+
 
 def pytest_configure(config: pytest.Config) -> None:
-    config.addinivalue_line("markers", "debug_kernel: given to each test that uses that fixture")
+    for name in _MARKED_FIXTURES:
+        config.addinivalue_line("markers", f"{name}: given to each test that uses that fixture")
 
 
 def pytest_itemcollected(item: pytest.Item) -> None:
-    if "debug_kernel" in getattr(item, "fixturenames", ()):
-        item.add_marker("debug_kernel")
+    for name in _MARKED_FIXTURES:
+        if name in getattr(item, "fixturenames", ()):
+            item.add_marker(name)
 
 
 def pytest_report_collectionfinish(items: list[pytest.Item]) -> list[str]:

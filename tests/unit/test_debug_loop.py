@@ -121,7 +121,7 @@ def test_slow(debug_kernel): assert not "well"
         ("absent", [], pytests.NO_TESTS, []),
     ],
 )
-def test_the_selected_tests_get_their_kernels_and_a_lane_each(
+def test_the_selected_tests_get_their_kernels_and_their_lanes(
     tiny, monkeypatch, capfd, expression, built, status, summaries
 ):
     write(tiny.root, {"tests/vm/test_it.py": GUEST_TESTS})
@@ -132,7 +132,7 @@ def test_the_selected_tests_get_their_kernels_and_a_lane_each(
     environment = {"PAGECOMMONS_TEST_KERNEL": "perf"}
 
     lanes = test_task._prepare(["tests", "-k", expression], environment)
-    assert (flavours, len(lanes)) == (built, max(len(built), 1))
+    assert (flavours, len(lanes)) == (built, 3 if len(built) > 1 else 1)
     assert pytests.run(lanes, environment) == status
     output = capfd.readouterr().out
     assert all(output.count(summary) == 1 for summary in summaries)

@@ -25,6 +25,8 @@ _LINTERS = {
     "mypy": ("mypy",),
     "import-linter": ("lint-imports",),
 }
+# Three of about the same length keep two cores busy to the end.
+_LANES = ("not debug_kernel", "debug_kernel and not hostile_guest", "hostile_guest")
 # tests/conftest.py prints this.
 _KERNELS = re.compile(r"^kernels needed: (.*)$", re.MULTILINE)
 
@@ -110,5 +112,5 @@ def _prepare(selection: list[str], environment: dict[str, str]) -> list[list[str
         build_for_tests(flavour)
     # An emulated guest keeps about one core busy.
     if len(flavours) > 1 and len(os.sched_getaffinity(0)) > 1:
-        return [[*selection, "-m", marks] for marks in ("not debug_kernel", "debug_kernel")]
+        return [[*selection, "-m", marks] for marks in _LANES]
     return [selection]
