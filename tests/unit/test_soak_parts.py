@@ -101,6 +101,18 @@ def test_stress_ng_counts_its_operations_on_either_stream():
         assert soak_tools.parse_stress(done) == soak_tools.Outcome(7424)
 
 
+def test_a_stressor_whose_time_ran_out_before_it_started_is_no_failure():
+    late = (
+        "stress-ng: warn:  [472] process [480] (vm) aborted early, out of system resources\n"
+        "stress-ng: info:  [472] successful run completed in 25.61s\n"
+    )
+    starved = f"stress-ng: error: [480] vm: no memory\n{late}"
+
+    assert soak_tools.parse_stress(Completed(3, "", late)) == soak_tools.Outcome(0)
+    assert soak_tools.parse_stress(Completed(3, "", starved)).failure
+    assert soak_tools.parse_stress(Completed(2, "", late)).failure
+
+
 @pytest.mark.parametrize("status", [0, 1])
 def test_a_wrong_byte_is_a_mismatch_whatever_the_status(status):
     for outcome, quoted in (

@@ -246,12 +246,17 @@ def test_two_guests_that_lend_to_each_other_survive_pressure_and_a_freeze(pair, 
         assert "page allocation failure" not in guest.health.console.text()
 
 
+@pytest.fixture(scope="module")
+def any_guests(boot):
+    return Pair(*connected(boot("pair", memory=256 * MIB, cpus=2)))
+
+
 class TestOnAnyKernel:
     """These are about policy, and gain little from the debug kernel's checks."""
 
-    @pytest.fixture(scope="class")
-    def guests(self, boot):
-        return Pair(*connected(boot("pair", memory=256 * MIB, cpus=2)))
+    @pytest.fixture
+    def guests(self, any_guests):
+        return any_guests
 
     def test_a_frozen_lender_is_waited_for_once_and_keeps_its_pages(self, pair, borrower):
         with together(borrower):

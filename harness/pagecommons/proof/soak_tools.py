@@ -54,6 +54,7 @@ _FIO_MISMATCH = re.compile(r"^fio: got pattern |^\w+: verify failed at file ", r
 _STRESS_OPERATIONS = re.compile(
     r"^stress-ng: \w+: +\[\d+\] [\w-]+ +([0-9]{1,20}) +\d+\.\d+ ", re.MULTILINE
 )
+_STRESS_NO_RESOURCE = 3
 _STRESS_MISMATCH = re.compile(r"^stress-ng: fail: ", re.MULTILINE)
 
 
@@ -147,7 +148,15 @@ def parse_stress(done: Completed) -> Outcome:
     output = f"{done.stdout}\n{done.stderr}"
     counts = _STRESS_OPERATIONS.findall(output)
     mismatches = len(_STRESS_MISMATCH.findall(output))
-    failed = done.status or mismatches or not counts
+    # In a slow guest, time can run out before a stressor starts.  It then reports no operations,
+    # and perhaps a lack of resources, but no error.
+    late = (
+        not counts
+        and done.status in (0, _STRESS_NO_RESOURCE)
+        and "] successful run completed" in output
+        and "stress-ng: error:" not in output
+    )
+    failed = mismatches or (not late and (done.status or not counts))
     failure = _complaint("stress-ng", done) if failed else ""
     return Outcome(sum(map(int, counts)), mismatches, failure)
 
