@@ -107,7 +107,8 @@ def test_a_corrupt_page_is_read_from_the_disk(hostile_guest, filesystem):
             behave(hostile_guest, corrupt_percent=100)
             assert file.check() == 0
 
-    assert moved["corrupt"] == moved["corrupted"] == REST
+    # Not all need be fetched: a reader that starts again may use folios of other sizes.
+    assert moved["corrupt"] == moved["corrupted"] > 0
 
 
 @pytest.mark.catches("dontneed")
