@@ -24,7 +24,8 @@ from pagecommons.workloads.readings import Readings
 from pagecommons.workloads.syscalls import Syscalls, check_opts_in
 from pagecommons.workloads.workload import WorkloadError
 
-REFERENCE = project.root() / "results" / "reference"
+# Written before variants could name a kernel.
+REFERENCE = project.root() / "tests" / "unit" / "runs" / "format-1"
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=100)
 
 RECLAIM = """\
