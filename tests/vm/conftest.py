@@ -19,6 +19,8 @@ from pagecommons.base import cache
 from pagecommons.image import Image, build_image
 from pagecommons.kernel import Kernel, build_kernel
 from pagecommons.machine import TOPOLOGIES, Cluster, Guest, GuestError, GuestSpec
+from support.batch import together
+from support.injection import Injector
 from support.shared_guest import SharedGuest
 
 # The running clusters, by the folder of their consoles.
@@ -111,6 +113,18 @@ def hostile_guest(shared_guest: SharedGuest, request: pytest.FixtureRequest) -> 
 def use_filesystem(shared_guest: SharedGuest, hostile_guest: Guest) -> Callable[..., None]:
     """Return a function of (name, mkfs_options, mount_options) that chooses /data's kind."""
     return shared_guest.use_filesystem
+
+
+@pytest.fixture
+def guest(hostile_guest: Guest) -> Iterator[Guest]:
+    """`hostile_guest`, with the test's commands sent in batches.  A module may define its own."""
+    with together(hostile_guest):
+        yield hostile_guest
+
+
+@pytest.fixture
+def fail(guest: Guest, debug_kernel: Kernel) -> Injector:
+    return Injector(guest, debug_kernel)
 
 
 def _filesystem(item: pytest.Item) -> str:

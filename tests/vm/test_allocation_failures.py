@@ -2,25 +2,13 @@
 
 import pytest
 
-from support.batch import send, together
+from support.batch import send
 from support.cached_files import PAGE, PAGES, File, change, served
 from support.hazards import on_both
-from support.injection import Injector
 
 # CHUNK_PAGES and RESERVE_CHUNKS in mm/cleancache/.
 CHUNK_PAGES = 16
 RESERVE = 128
-
-
-@pytest.fixture
-def guest(hostile_guest):
-    with together(hostile_guest):
-        yield hostile_guest
-
-
-@pytest.fixture
-def fail(guest, debug_kernel):
-    return Injector(guest, debug_kernel)
 
 
 def assert_served(file):

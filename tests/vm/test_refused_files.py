@@ -2,7 +2,7 @@
 
 import pytest
 
-from support.batch import ask, flush, holds, send, together, wait_until
+from support.batch import ask, flush, holds, send, wait_until
 from support.cached_files import HOSTILE, PAGE, PAGES, File, change, counters, served
 from support.disks import (
     MKFS_SMALL_XFS,
@@ -16,12 +16,6 @@ from support.hazards import behave, cgroup, on_both, within
 HALF = PAGES // 2 * PAGE
 # The journal holds on to a page until it is checkpointed.
 CHECKPOINT = "fsfreeze -f /mnt && fsfreeze -u /mnt"
-
-
-@pytest.fixture
-def guest(hostile_guest):
-    with together(hostile_guest):
-        yield hostile_guest
 
 
 @pytest.mark.catches("put_flags")

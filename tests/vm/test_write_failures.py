@@ -6,25 +6,13 @@ Without cleancache that page lasts until it is evicted.  It must not come back.
 import pytest
 
 from pagecommons.proof.filesystems import mount_command
-from support.batch import flush, holds, send, together, wait_until
+from support.batch import flush, holds, send, wait_until
 from support.cached_files import PAGE, PAGES, File, served
 from support.disks import MKFS_SMALL_XFS, assert_kept_out, believe_the_disk, looped
 from support.hazards import cgroup, on_both, within
-from support.injection import Injector
 from support.pause import PAUSE, arm, paused, reached, release
 
 KIB = 1024
-
-
-@pytest.fixture
-def guest(hostile_guest):
-    with together(hostile_guest):
-        yield hostile_guest
-
-
-@pytest.fixture
-def fail(guest, debug_kernel):
-    return Injector(guest, debug_kernel)
 
 
 @pytest.mark.catches("write_error")
