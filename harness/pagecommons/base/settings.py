@@ -1,11 +1,20 @@
 """Validated tables of an experiment file, and the types of their values."""
 
+import os
 import re
 from collections.abc import Iterable, Mapping
 from fractions import Fraction
+from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationInfo, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    ValidationInfo,
+    model_validator,
+)
 
 from pagecommons.base.errors import InputError, choose, suggest
 from pagecommons.base.units import parse_duration, parse_size
@@ -19,6 +28,14 @@ class BadKeyError(ValueError):
     def __init__(self, key: str, message: str) -> None:
         super().__init__(message)
         self.key = key
+
+
+class Context(dict[str, int]):
+    """What values may refer to: memory sizes by name, and the folder of their file."""
+
+    def __init__(self, memories: Mapping[str, int], folder: Path) -> None:
+        super().__init__(memories)
+        self.folder = folder
 
 
 class Settings(BaseModel):
@@ -66,6 +83,13 @@ def _duration(value: object) -> float:
         raise ValueError(str(error)) from error
 
 
+def _host_path(text: str, info: ValidationInfo) -> str:
+    if not text or "\0" in text:
+        raise ValueError(f"{text!r} is not a path")
+    folder = info.context.folder if isinstance(info.context, Context) else Path()
+    return str(folder.absolute() / os.path.expanduser(text))  # noqa: PTH111 (Path's may raise)
+
+
 def one_of(what: str, valid: Iterable[str]) -> BeforeValidator:
     """Return a validator of names that suggests the nearest valid one."""
     names = tuple(valid)
@@ -83,3 +107,5 @@ def one_of(what: str, valid: Iterable[str]) -> BeforeValidator:
 Size = Annotated[int, BeforeValidator(_size)]
 # In seconds.
 Duration = Annotated[float, BeforeValidator(_duration)]
+# Made absolute: a relative one starts from the experiment file's folder.
+HostPath = Annotated[str, AfterValidator(_host_path)]

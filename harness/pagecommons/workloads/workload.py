@@ -11,11 +11,17 @@ from pagecommons.base import plugins, process
 from pagecommons.base.errors import PagecommonsError
 from pagecommons.base.metric import Metric
 from pagecommons.base.settings import Settings
+from pagecommons.base.units import MIB
 from pagecommons.machine import Guest
 
 
 class WorkloadError(PagecommonsError):
     """A benchmark died, or gave no valid result."""
+
+
+def failure(problem: str, output: str) -> WorkloadError:
+    """Return an error that quotes the end of a tool's output."""
+    return WorkloadError(f"{problem}:\n{process.tail(output) or '    (no output)'}")
 
 
 @dataclass(frozen=True)
@@ -26,30 +32,55 @@ class Stage:
     seed: int
     logs: Path
     name: str
-    # A shell command for the measured tool to run once it has loaded.  The guest's counters
-    # then start from there, and leave out the pages that loading it read and evicted.
+    # A shell command for the measured tool to run, as root, once it has loaded.  Counters then
+    # start from there, and leave out the pages that loading it read and evicted.
     begin: str = "true"
     # The same stage on each of the other guests.
     peers: Sequence["Stage"] = ()
+    # Like `begin`, for a tool that tidies up after the measured work: counters stop there.
+    end: str = "true"
+    # The workload's own file system.  It may be mounted elsewhere than when it was prepared.
+    folder: str = "/data"
+    # The folder of the cgroup that its programs run in, if it has one.
+    cgroup: str | None = None
+    # A TCP port that no other workload of the guest uses.
+    port: int = 20000
 
-    def run(self, step: str, argv: Sequence[str], timeout: float) -> str:
-        """Run a program in the guest and return its stdout, which is kept even if it fails."""
-        done = self.guest.run(argv, timeout=timeout, check=False)
+    @property
+    def runtime(self) -> str:
+        """A folder in RAM for sockets and small files, which any user can write."""
+        return f"/run/workloads/{self.name}"
+
+    def set_up(self) -> None:
+        """Create the runtime folder and the cgroup."""
+        group = f" && mkdir {self.cgroup}" if self.cgroup else ""
+        self.guest.run(f"mkdir -p -m 1777 {self.runtime}{group}")
+
+    def run(self, step: str, argv: Sequence[str], timeout: float, tool: str = "") -> str:
+        """Run a program in the guest and return its stdout, which is kept even if it fails.
+
+        An error calls the program `tool`, if that is given.
+        """
+        command: str | Sequence[str] = argv
+        if self.cgroup:
+            command = f"echo $$ >{self.cgroup}/cgroup.procs && exec {shlex.join(argv)}"
+        done = self.guest.run(command, timeout=timeout, check=False)
         for suffix, text in (("out", done.stdout), ("err", done.stderr)):
             if text:
                 path = self.logs / f"{self.name}.{step}.{suffix}"
                 path.write_text(text, encoding="utf-8", errors="replace")
         if done.status:
-            said = process.tail(done.stderr or done.stdout) or "    (it printed nothing)"
+            quotes = (process.tail(text) for text in (done.stdout, done.stderr) if text.strip())
+            said = "\n".join(quotes) or "    (it printed nothing)"
             raise WorkloadError(
-                f"{argv[0]} ended with status {done.status} on {self.guest.name}, "
+                f"{tool or argv[0]} ended with status {done.status} on {self.guest.name}, "
                 f"in step {step!r}:\n{said}"
             )
         return done.stdout
 
-    def script(self, step: str, commands: Sequence[str], timeout: float) -> str:
+    def script(self, step: str, commands: Sequence[str], timeout: float, tool: str = "") -> str:
         """As `run`, for shell commands.  The first that fails ends the step."""
-        return self.run(step, ["sh", "-ec", "\n".join(commands)], timeout)
+        return self.run(step, ["sh", "-ec", "\n".join(commands)], timeout, tool)
 
 
 def in_cgroup(folder: str, command: str) -> str:
@@ -63,10 +94,16 @@ class Outcome:
 
     ops: int  # above zero: the divisor of every `_per_op` metric
     metrics: Mapping[str, float]
+    # The time series: seconds since the measurement began, and the operations done by then.
+    progress: Sequence[tuple[float, int]] = ()
 
 
 class Workload(Settings):
-    """A workload's settings, as a table [workloads.NAME] gives them, and its steps."""
+    """A workload's settings, as a table [workloads.NAME] gives them, and its steps.
+
+    Once for a data set: `supply`, `prepare`.
+    In each trial: `start`, `warm`, `run`, `parse`, `verify`, `stop`.  Only `run` is measured.
+    """
 
     # Must include ops_per_s.
     METRICS: ClassVar[Mapping[str, Metric]]
@@ -75,17 +112,36 @@ class Workload(Settings):
     # Counters are sampled only before and after it, since it would measure the sampler too.
     UNDISTURBED: ClassVar[bool] = False
     NEEDS_SYSTEMS: ClassVar[tuple[str, ...]] = ()
+    # The memory of the guest that runs `prepare`.
+    PREPARE_MEMORY: ClassVar[int] = 256 * MIB
+    # Whether multiples of a guest's memory follow each variant's, rather than the baseline's.
+    SIZES_FOLLOW_VARIANT: ClassVar[bool] = True
 
     may_fit_cache: bool = False
 
     @property
+    def declared(self) -> Mapping[str, Metric]:
+        """The metrics that `parse` may return."""
+        return self.METRICS
+
+    @property
+    def needed_packages(self) -> Sequence[str]:
+        """The Debian packages that its guest needs, beyond vm-images/packages.txt."""
+        return ()
+
+    @property
+    def about(self) -> Mapping[str, str]:
+        """Facts that results must name, since figures with different ones do not compare."""
+        return {}
+
+    @property
     def data_size(self) -> int:
-        """The bytes that `prepare` puts in /data.  With 0, it is not called: /data is empty."""
+        """About how many bytes the data set has.  With 0 there is none: its folder is empty."""
         raise NotImplementedError
 
     @property
     def scratch_size(self) -> int:
-        """The bytes of /data that it needs besides."""
+        """The bytes of its folder that it needs besides, while preparing or running."""
         return 0
 
     @property
@@ -98,9 +154,14 @@ class Workload(Settings):
         """Whether the measurement expects that no cache holds the data."""
         raise NotImplementedError
 
+    def supply(self, folder: Path, seed: int) -> None:
+        """Write files on the host, where that is fast.  `prepare` finds them in its folder."""
+
     def prepare(self, stage: Stage) -> None:
-        """Write the data set.  This happens once: the disk's image is then cached."""
-        raise NotImplementedError
+        """Finish the data set in a guest.  This happens once: the disk's image is then cached."""
+
+    def start(self, stage: Stage) -> None:
+        """Start its server, if it has one, and wait until that answers."""
 
     def warm(self, stage: Stage) -> None:
         """Bring the caches to their steady state, unless the workload starts cold."""
@@ -113,6 +174,12 @@ class Workload(Settings):
     def parse(self, output: str) -> Outcome:
         """Read the output of `run`, or raise WorkloadError with a quote from it."""
         raise NotImplementedError
+
+    def verify(self, stage: Stage, output: str) -> None:
+        """Raise WorkloadError if what `run` printed or left behind is wrong."""
+
+    def stop(self, stage: Stage) -> None:
+        """Stop its server, or raise WorkloadError if that has died.  Also after a failure."""
 
 
 @cache

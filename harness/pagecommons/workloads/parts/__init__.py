@@ -1,0 +1,1 @@
+"""What several workloads share.  Nothing here is a kind of workload itself."""

@@ -1,0 +1,20 @@
+"""The base of the workloads that run an application."""
+
+from typing import Annotated, ClassVar
+
+from pydantic import Field
+
+from pagecommons.base.settings import Duration
+from pagecommons.workloads.workload import Workload
+
+# Added to each bound on the wait for a tool that hangs.
+GRACE_S = 300
+
+RunTime = Annotated[Duration, Field(ge=0.1, le=7 * 24 * 3600)]
+WarmUpTime = Annotated[Duration, Field(le=7 * 24 * 3600)]
+
+
+class Application(Workload):
+    """It keeps to `stage.folder`, and has the same data in every variant."""
+
+    SIZES_FOLLOW_VARIANT: ClassVar[bool] = False
