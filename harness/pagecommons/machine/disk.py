@@ -12,6 +12,7 @@ from pathlib import Path
 from pagecommons.base import cache, process, project
 from pagecommons.base.errors import PagecommonsError, choose
 from pagecommons.base.units import GIB
+from pagecommons.image.rootfs import fakeroot
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,9 @@ TIMINGS = {
 }
 MODELS = tuple(TIMINGS)
 
-# struct control in disk-model.c: the timing, then the counters.
+MAX_VOLUMES = 16
+
+# struct control in disk-model.c: the timing, then the counters of the disk and of each volume.
 _TIMING = struct.Struct("3Q")
 _COUNTERS = struct.Struct("4Q")
 _SECTOR = 512
@@ -42,6 +45,14 @@ class DiskError(PagecommonsError):
 
 
 @dataclass(frozen=True)
+class Volume:
+    """A further file system on a disk, which shares its time and has its own counters."""
+
+    size: int
+    image: Path | None = None  # as in DiskSpec
+
+
+@dataclass(frozen=True)
 class DiskSpec:
     """A disk to make."""
 
@@ -49,6 +60,7 @@ class DiskSpec:
     size: int = GIB
     image: Path | None = None  # raw ext4 to start from, never modified; None: an empty ext4
     direct: bool = False  # bypass the host's page cache
+    volumes: tuple[Volume, ...] = ()  # numbered from 1; the guest does not mount them by itself
 
 
 @dataclass(frozen=True)
@@ -72,11 +84,12 @@ class Disk:
 
     def server_argv(self) -> list[str]:
         """Return the command that serves the disk on `socket`, in the foreground."""
-        direct = json.loads(self._options.read_text())["direct"]
+        options = json.loads(self._options.read_text())
+        files = (f"file={self._image(number)}" for number in range(1 + options.get("volumes", 0)))
         return process.resolve(
             [
                 *("nbdkit", "--foreground", "--unix", self.socket, _plugin()),
-                *(f"file={self.image}", f"control={self._control}", f"direct={int(direct)}"),
+                *(*files, f"control={self._control}", f"direct={int(options['direct'])}"),
             ]
         )
 
@@ -86,24 +99,31 @@ class Disk:
         with self._mapped() as control:
             control[: _TIMING.size] = _TIMING.pack(*astuple(timing))
 
-    def counters(self) -> DiskCounters:
-        """Return the totals since the disk was made."""
+    def counters(self, volume: int | None = None) -> DiskCounters:
+        """Return the totals since the disk was made: of one volume, or of all of the disk."""
         with self._mapped() as control:
-            return DiskCounters(*_COUNTERS.unpack_from(control, _TIMING.size))
+            each = list(_COUNTERS.iter_unpack(control[_TIMING.size :]))
+        chosen = each if volume is None else [each[volume]]
+        return DiskCounters(*map(sum, zip(*chosen, strict=True)))
 
     def save(self, dst: Path) -> None:
         """Write the current contents as a raw, sparse image."""
         _copy(self.image, dst)
 
+    def _image(self, volume: int) -> Path:
+        return self.image.with_stem(f"volume{volume}") if volume else self.image
+
     def _create(self, spec: DiskSpec) -> None:
-        if spec.image is None:
-            _format(self.image, spec.size)
-        else:
-            _copy(spec.image, self.image)
-        if spec.direct:
-            _check_direct(self.image)
-        self._options.write_text(json.dumps({"direct": spec.direct}))
-        self._control.write_bytes(bytes(_TIMING.size + _COUNTERS.size))
+        parts = [Volume(spec.size, spec.image), *spec.volumes]
+        for number, part in enumerate(parts):
+            if part.image is None:
+                format_image(self._image(number), part.size)
+            else:
+                _copy(part.image, self._image(number))
+            if spec.direct:
+                _check_direct(self._image(number))
+        self._options.write_text(json.dumps({"direct": spec.direct, "volumes": len(spec.volumes)}))
+        self._control.write_bytes(bytes(_TIMING.size + len(parts) * _COUNTERS.size))
         self.set_model(spec.model)
 
     @contextmanager
@@ -131,6 +151,11 @@ def open_disk(folder: Path) -> Disk:
     return Disk(folder.absolute())
 
 
+def volume_device(number: int) -> str:
+    """Return a volume's block device in the guest.  Number 0 is the one under /data."""
+    return f"/dev/vd{chr(ord('c') + number)}"
+
+
 def file_system(folder: Path) -> str:
     """Return the type of the file system that holds `folder`."""
     found = process.run(["findmnt", "-n", "-o", "FSTYPE", "--target", folder.absolute()])
@@ -156,18 +181,20 @@ def _plugin() -> Path:
     name = "disk-model.so"
 
     def compile_into(folder: Path) -> None:
-        flags = ["-O2", "-Wall", "-shared", "-fPIC"]
+        flags = ["-O2", "-Wall", "-shared", "-fPIC", "-pthread"]
         process.run(["gcc", *flags, "-o", folder / name, _plugin_source()])
 
     return cache.entry("disk-model", plugin_hash(), compile_into) / name
 
 
-def _format(image: Path, size: int) -> None:
+def format_image(image: Path, size: int, contents: Path | None = None) -> None:
+    """Write an ext4 image: empty, or with a folder's files, which then belong to root."""
     with image.open("wb") as stream:
         stream.truncate(size)
     # Lazy initialisation would have the guest write to the disk during a measurement.
     eager = "lazy_itable_init=0,lazy_journal_init=0,root_owner=0:0"
-    process.run(["mke2fs", "-q", "-F", "-t", "ext4", "-b", "4096", "-m", "0", "-E", eager, image])
+    mke2fs = process.resolve(["mke2fs", "-q", "-F", "-t", "ext4", "-b", "4096", "-m0", "-E", eager])
+    process.run([*fakeroot(), *mke2fs, "-d", contents, image] if contents else [*mke2fs, image])
 
 
 def _copy(src: Path, dst: Path) -> None:

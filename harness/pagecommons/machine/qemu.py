@@ -97,8 +97,7 @@ def command(
         # The order of disks and of interfaces gives the names that init uses.
         *_scratch_copy("root", platform.root),
         *_scratch_copy("local", platform.local),
-        *("-blockdev", f"nbd,node-name=data,server.type=unix,server.path={escape(data_socket)}"),
-        *("-device", "virtio-blk-pci,drive=data"),
+        *_data_disk(data_socket, len(spec.disk.volumes)),
         # Port 0 has the host choose a free one, which the monitor then reports.
         *("-netdev", "user,id=ssh,restrict=on,ipv6=off,hostfwd=tcp:127.0.0.1:0-:22"),
         *("-device", "virtio-net-pci,netdev=ssh,romfile="),
@@ -132,6 +131,16 @@ def _scratch_copy(name: str, image: Path) -> list[str]:
         *("-drive", f"if=none,id={name},format=raw,snapshot=on,file={escape(image)}"),
         *("-device", f"virtio-blk-pci,drive={name}"),
     ]
+
+
+def _data_disk(socket: str, volumes: int) -> list[str]:
+    words = []
+    for number in range(1 + volumes):
+        name, export = (f"volume{number}", f",export={number}") if number else ("data", "")
+        server = f"server.type=unix,server.path={escape(socket)}"
+        words += ["-blockdev", f"nbd,node-name={name}{export},{server}"]
+        words += ["-device", f"virtio-blk-pci,drive={name}"]
+    return words
 
 
 def _link(link: Link) -> list[str]:

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from pagecommons.kernel import Build
-from pagecommons.machine.disk import DiskSpec
+from pagecommons.machine.disk import DiskSpec, Volume
 from pagecommons.machine.spec import GuestSpec
 from pagecommons.machine.stack import Symbols
 
@@ -35,6 +35,10 @@ class Record:
         fields = json.loads((folder / FILE).read_text())
         disk = fields["spec"]["disk"]
         disk["image"] = disk["image"] and Path(disk["image"])
+        disk["volumes"] = tuple(
+            Volume(volume["size"], volume["image"] and Path(volume["image"]))
+            for volume in disk.get("volumes", ())
+        )
         fields["spec"] = GuestSpec(**fields["spec"] | {"disk": DiskSpec(**disk)})
         fields["symbols"] = Symbols(**{key: Path(path) for key, path in fields["symbols"].items()})
         fields["console"] = Path(fields["console"])

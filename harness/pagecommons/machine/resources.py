@@ -8,6 +8,7 @@ from pathlib import Path
 from pagecommons.base import cache
 from pagecommons.base.errors import PagecommonsError
 from pagecommons.base.units import KIB, MIB, format_size
+from pagecommons.machine.disk import Volume
 from pagecommons.machine.spec import GuestSpec
 
 # QEMU's own memory, most of it translated code, and the disk server's.
@@ -36,8 +37,8 @@ def check_resources(specs: Sequence[GuestSpec], *, freed: int = 0) -> None:
 
 
 def _disk_size(spec: GuestSpec) -> int:
-    image = spec.disk.image
-    return image.stat().st_size if image and image.exists() else spec.disk.size
+    parts = [Volume(spec.disk.size, spec.disk.image), *spec.disk.volumes]
+    return sum(p.image.stat().st_size if p.image and p.image.exists() else p.size for p in parts)
 
 
 def available_memory(root: Path = Path("/")) -> int:
