@@ -1,6 +1,7 @@
 """Puts the parts of an image together."""
 
 import shutil
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -29,11 +30,14 @@ class Image:
     """The SSH keys `client_key` and `host_key`, each with its `.pub`."""
 
 
-def build_image(update: bool = False) -> Image:
-    """Return the image, building what has changed.  `update` takes Debian's newest packages."""
+def build_image(update: bool = False, packages: Iterable[str] = ()) -> Image:
+    """Return the image, building what has changed.  `update` takes Debian's newest packages.
+
+    Each set of further `packages` has a root file system of its own.
+    """
     # The tools come first: a mistake in one should not wait for a download.
     local = tools.build(project.root() / "vm-images")
-    root = rootfs.build(update)
+    root = rootfs.build(update, packages)
     return Image(
         root=root / "root.img",
         hash=(root / "hash").read_text(),

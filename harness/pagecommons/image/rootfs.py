@@ -4,6 +4,7 @@ import os
 import re
 import tempfile
 import time
+from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
 
@@ -15,6 +16,16 @@ _PACKAGE = re.compile(r"[a-z0-9][a-z0-9+.-]+")
 _UNWANTED = ("/usr/share/doc/*", "/usr/share/info/*", "/usr/share/locale/*", "/usr/share/man/*")
 # From Debian 13 on, sshd needs this or all of systemd, which cannot be installed under fakechroot.
 _SYSUSERS = "systemd-standalone-sysusers"
+# PostgreSQL's packages would create a database, which no guest uses, as another user.
+_NO_CLUSTER = (
+    'd="$1/etc/postgresql-common/createcluster.d" && mkdir -p "$d" && '
+    'echo "create_main_cluster = false" >"$d/none.conf"'
+)
+
+
+def is_package(name: str) -> bool:
+    """Tell whether Debian could have a package of that name."""
+    return _PACKAGE.fullmatch(name) is not None
 
 
 def read_packages(path: Path) -> list[str]:
@@ -22,16 +33,16 @@ def read_packages(path: Path) -> list[str]:
     names = set()
     for number, line in enumerate(textfile.read(path).split("\n"), start=1):
         if name := line.partition("#")[0].strip():
-            if not _PACKAGE.fullmatch(name):
+            if not is_package(name):
                 raise InputError(f"{path}:{number}: {name!r} is not the name of one package")
             names.add(name)
     return sorted(names)
 
 
-def build(update: bool) -> Path:
+def build(update: bool, extra: Iterable[str] = ()) -> Path:
     """Return a cache entry with root.img, and its packages' versions in packages.txt."""
     suite = mirrors.suite()
-    packages = read_packages(project.root() / "vm-images/packages.txt")
+    packages = sorted({*read_packages(project.root() / "vm-images/packages.txt"), *extra})
     if suite != "bookworm":
         packages.append(_SYSUSERS)
     recipe = project.root() / "vm-images/make-root"
@@ -77,6 +88,7 @@ def _bootstrap(suite: str, packages: list[str], folder: Path, log: Path) -> None
                 f"--include={','.join(packages)}",
                 f"--aptopt={options}",
                 *(f"--dpkgopt=path-exclude={pattern}" for pattern in _UNWANTED),
+                *([f"--setup-hook={_NO_CLUSTER}"] if "postgresql" in " ".join(packages) else []),
                 suite,
                 "root.tar",
                 "-",

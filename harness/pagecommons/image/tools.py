@@ -1,4 +1,4 @@
-"""Our own files in the guests: init, its configuration, and the programs in vm-images/tools/."""
+"""Our own files in the guests: init, its configuration, and the C code in vm-images/."""
 
 import shutil
 from functools import partial
@@ -13,6 +13,7 @@ _CFLAGS = ("-O2", "-Wall", "-static", "-s", "-pthread")
 def build(source: Path) -> Path:
     """Return a cache entry laid out as the guests' /usr/local, and named by its sources' hash."""
     code = sorted([*source.glob("tools/*.[ch]"), *source.glob("tools/*/*.[ch]")])
+    code += sorted(source.glob("libraries/*.c"))
     named = [part for file in code for part in (str(file.relative_to(source)), cache.key(file))]
     name = cache.key(*_CFLAGS, source / "init", source / "etc", *named)
     return cache.entry("tools", name, partial(_make, source))
@@ -25,9 +26,15 @@ def _make(source: Path, folder: Path) -> None:
     (folder / "sbin/init").chmod(0o755)
     (folder / "bin").mkdir()
     for name, files in _programs(source / "tools").items():
-        result = process.run(["gcc", *_CFLAGS, "-o", folder / "bin" / name, *files, "-lm"])
-        if result.stderr:
-            ui.say(result.stderr.rstrip())
+        _compile(*_CFLAGS, "-o", folder / "bin" / name, *files, "-lm")
+    (folder / "lib").mkdir()
+    for file in source.glob("libraries/*.c"):
+        _compile("-O2", "-Wall", "-shared", "-fPIC", "-o", folder / f"lib/{file.stem}.so", file)
+
+
+def _compile(*arguments: str | Path) -> None:
+    if warnings := process.run(["gcc", *arguments]).stderr:
+        ui.say(warnings.rstrip())
 
 
 def _programs(tools: Path) -> dict[str, list[Path]]:

@@ -14,6 +14,11 @@ RunTime = Annotated[Duration, Field(ge=0.1, le=7 * 24 * 3600)]
 WarmUpTime = Annotated[Duration, Field(le=7 * 24 * 3600)]
 
 
+def seeded(seed: int | str) -> str:
+    """Return shell words that fix the seed of the program that follows, if it calls srandom()."""
+    return f"FIXED_SEED={seed} LD_PRELOAD=/usr/local/lib/fixed-seed.so"
+
+
 class Application(Workload):
     """It keeps to `stage.folder`, and has the same data in every variant."""
 
