@@ -5,6 +5,7 @@
  *   snapshots SECONDS FILE...
  *
  * With 0 seconds, print them once.  A file that cannot be read is skipped.
+ * Otherwise each snapshot ends with what this program has cost so far.
  *
  * This runs beside a benchmark.  A shell loop would start programs for each
  * snapshot, and fault them back in, at several percent of an emulated CPU.
@@ -14,6 +15,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <time.h>
 #include <unistd.h>
 
 static char text[1 << 16];
@@ -38,8 +40,18 @@ static void print_file(const char *path)
 		printf("%s:%s\n", path, line);
 }
 
+static long long microseconds(clockid_t clock)
+{
+	struct timespec now;
+
+	clock_gettime(clock, &now);
+	return now.tv_sec * 1000000LL + now.tv_nsec / 1000;
+}
+
 int main(int argc, char **argv)
 {
+	long long cpu = microseconds(CLOCK_PROCESS_CPUTIME_ID);
+	long long began = microseconds(CLOCK_MONOTONIC);
 	unsigned long seconds = 0;
 	char *end = NULL;
 	int i;
@@ -55,6 +67,10 @@ int main(int argc, char **argv)
 		sleep(seconds);
 		for (i = 2; i < argc; i++)
 			print_file(argv[i]);
+		if (seconds)
+			printf("sampler:cpu_us %lld\nsampler:elapsed_us %lld\n",
+			       microseconds(CLOCK_PROCESS_CPUTIME_ID) - cpu,
+			       microseconds(CLOCK_MONOTONIC) - began);
 		if (fflush(stdout))
 			err(1, "standard output");
 	} while (seconds);

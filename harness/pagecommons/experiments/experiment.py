@@ -9,37 +9,104 @@ from pagecommons.base import project
 from pagecommons.base.errors import InputError, choose
 from pagecommons.base.metric import Metric
 from pagecommons.base.units import MIB
-from pagecommons.experiments.schema import MAX_REPEATS, GuestSettings, Target
+from pagecommons.experiments.schema import MAX_REPEATS, GuestChange, GuestSettings, Limit, Target
 from pagecommons.machine import GuestSpec
-from pagecommons.machine.disk import DiskSpec
+from pagecommons.machine.disk import DiskSpec, Volume
 from pagecommons.systems import system
 from pagecommons.systems.system import System
+from pagecommons.workloads.parts.application import Application
 from pagecommons.workloads.workload import Workload
 
 TARGET_SCALE = "quick"
+
+# The image of each workload by its name, or just that of the first.
+DataSets = Mapping[str, Path | None] | Path | None
 
 DISK_METRICS = {
     "disk_reads_per_op": Metric("reads/op", "lower"),
     "disk_read_bytes_per_op": Metric("B/op", "lower"),
 }
+CGROUP_METRICS = {
+    "memory_mib": Metric("MiB", "lower"),
+    "refaults_per_op": Metric("pages/op", "lower"),
+    "cpu_pct": Metric("%", "lower", timed=True),
+}
+# Of an application, and of its guest.  A microbenchmark keeps its short table.
+WRITE_METRICS = {"disk_writes_per_op": Metric("writes/op", "lower")}
+SAMPLER_METRICS = {"sampler_cpu_pct": Metric("%", "lower", timed=True)}
 
 _SPARE_DISK = 256 * MIB
 
 
+def harness_metrics() -> set[str]:
+    """Return the names of the metrics that come from counters, and not from a workload's tool."""
+    of_systems = (name for kind in system.available().values() for name in kind.METRICS)
+    return {*DISK_METRICS, *CGROUP_METRICS, *WRITE_METRICS, *SAMPLER_METRICS, *of_systems}
+
+
 @dataclass(frozen=True)
 class Placed:
-    """A workload, and the guest that runs it."""
+    """A workload, the guest that runs it, and when."""
 
     name: str
     kind: str
     vm: str
     settings: Workload
+    start_at: float = 0
+    memory_limit: int | None = None
+    has_cgroup: bool = False
+    # Its volume of the guest's disk if it shares the guest, in any variant; else 0, for /data.
+    volume: int = 0
 
     @property
     def disk_size(self) -> int:
         """Room for the data set, ext4's own blocks and scratch files."""
         size = self.settings.data_size + self.settings.scratch_size
         return (size * 11 // 10 + _SPARE_DISK) // MIB * MIB
+
+    @property
+    def prefix(self) -> str:
+        """What the names of its metrics start with."""
+        return f"{self.name}." if self.volume else ""
+
+    def metrics(self) -> dict[str, Metric]:
+        """Return the metrics that are its own."""
+        own = {
+            **self.settings.declared,
+            **DISK_METRICS,
+            **(WRITE_METRICS if isinstance(self.settings, Application) else {}),
+            **(CGROUP_METRICS if self.has_cgroup else {}),
+        }
+        return {self.prefix + name: metric for name, metric in own.items()}
+
+    def record(self) -> dict[str, Any]:
+        """Return its entry in run.json."""
+        optional = {
+            "start_at": self.start_at,
+            "memory_limit": self.memory_limit,
+            "about": dict(self.settings.about),
+        }
+        always = {"kind": self.kind, "vm": self.vm, **self.settings.model_dump()}
+        return always | {key: value for key, value in optional.items() if value}
+
+
+@dataclass(frozen=True)
+class Event:
+    """What changes, so many seconds into a measurement."""
+
+    name: str
+    at: float
+    guests: Mapping[str, GuestChange]
+    workloads: Mapping[str, Limit]
+    systems: Mapping[str, System]
+
+    def record(self) -> dict[str, Any]:
+        """Return its entry in run.json."""
+        sections = {"guests": self.guests, "workloads": self.workloads, "systems": self.systems}
+        return {"at": self.at} | {
+            section: {name: table.model_dump(exclude_unset=True) for name, table in tables.items()}
+            for section, tables in sections.items()
+        }
 
 
 @dataclass(frozen=True)
@@ -49,48 +116,76 @@ class Setup:
     case: str
     variant: str
     guests: Mapping[str, GuestSettings]
-    workload: Placed
+    workload: Placed  # the first
     systems: Mapping[str, System]
     kernel: str | None = None  # None: the one that the command line chooses
+    other_workloads: Sequence[Placed] = ()
+    events: Sequence[Event] = ()  # in order of time
+
+    @property
+    def workloads(self) -> list[Placed]:
+        """All of them, in the file's order."""
+        return [self.workload, *self.other_workloads]
+
+    @property
+    def measured(self) -> list[str]:
+        """The guests that run a workload, and so have metrics."""
+        return list(dict.fromkeys(load.vm for load in self.workloads))
 
     @property
     def counts_instructions(self) -> bool:
         """Whether its guest's clock counts instructions, which takes emulation."""
         return self.workload.settings.COUNTS_INSTRUCTIONS
 
-    def specs(self, data_set: Path | None = None) -> list[GuestSpec]:
-        """Return the guests to boot, with the data set on the workload's disk."""
+    def on(self, vm: str) -> list[Placed]:
+        """Return one guest's workloads."""
+        return [load for load in self.workloads if load.vm == vm]
+
+    def specs(self, data_set: DataSets = None) -> list[GuestSpec]:
+        """Return the guests to boot, with the data sets on their disks."""
+        images = data_set if isinstance(data_set, Mapping) else {self.workload.name: data_set}
         specs = []
         for name, guest in self.guests.items():
             # The model takes effect after warming.
             disk = DiskSpec("native", _SPARE_DISK, direct=guest.disk_direct)
-            if name == self.workload.vm:
-                disk = replace(disk, size=self.workload.disk_size, image=data_set)
+            for load in self.on(name):
+                size, image = load.disk_size, images.get(load.name)
+                if load.volume:
+                    disk = replace(disk, volumes=(*disk.volumes, Volume(size, image)))
+                else:
+                    disk = replace(disk, size=size, image=image)
             icount = self.counts_instructions
             specs.append(GuestSpec(name, guest.memory, guest.cpus, guest.append, disk, icount))
         return specs
 
-    def metrics(self) -> dict[str, Metric]:
-        """Return every metric that a trial may yield."""
-        found = {**self.workload.settings.METRICS, **DISK_METRICS}
+    def metrics(self, vm: str | None = None) -> dict[str, Metric]:
+        """Return every metric that a trial may yield for a guest: by default, the first's."""
+        found, loads = {}, self.on(vm or self.workload.vm)
+        for load in loads:
+            found.update(load.metrics())
+        found.update(DISK_METRICS)
         for kind in system.available().values():
             found.update(kind.METRICS)
+        if any(isinstance(load.settings, Application) for load in loads):
+            found |= WRITE_METRICS | SAMPLER_METRICS
         return found
+
+    def judged_guest(self, target: Target) -> str | None:
+        """Return the guest whose metric a target means, if any here has it."""
+        guests = (vm for vm in self.measured if target.vm in (None, vm))
+        return next((vm for vm in guests if target.metric in self.metrics(vm)), None)
 
     def record(self) -> dict[str, Any]:
         """Return the settings as run.json holds them: sizes in bytes, durations in seconds."""
-        load = self.workload
         return {
             "case": self.case,
             "variant": self.variant,
             "kernel": self.kernel,
             "icount": self.counts_instructions,
             "guests": {name: guest.model_dump() for name, guest in self.guests.items()},
-            "workloads": {
-                load.name: {"kind": load.kind, "vm": load.vm, **load.settings.model_dump()}
-            },
+            "workloads": {load.name: load.record() for load in self.workloads},
             "systems": {name: found.model_dump() for name, found in self.systems.items()},
-        }
+        } | ({"events": {e.name: e.record() for e in self.events}} if self.events else {})
 
 
 @dataclass(frozen=True)
@@ -134,6 +229,16 @@ class Experiment:
         return list(dict.fromkeys(setup.variant for setup in self.setups))
 
     @property
+    def workloads(self) -> list[Placed]:
+        """Those of every setup."""
+        return [load for setup in self.setups for load in setup.workloads]
+
+    @property
+    def packages(self) -> set[str]:
+        """What the guests' image needs for them."""
+        return {name for load in self.workloads for name in load.settings.needed_packages}
+
+    @property
     def kernels(self) -> list[str | None]:
         """The kernels that the variants name, and None if any leaves it to the command line."""
         return list(dict.fromkeys(setup.kernel for setup in self.setups))
@@ -170,7 +275,8 @@ class Experiment:
 
     def record(self) -> dict[str, Any]:
         """Return the keys of run.json that describe the experiment."""
-        metrics = {name: m for setup in self.setups for name, m in setup.metrics().items()}
+        declared = [setup.metrics(vm) for setup in self.setups for vm in setup.measured]
+        metrics = {name: metric for each in declared for name, metric in each.items()}
         return {
             "experiment": {
                 "name": self.name,
@@ -190,14 +296,15 @@ class Experiment:
             },
             "metrics": {name: asdict(metric) for name, metric in metrics.items()},
             "targets": [
-                self._target_record(target, setup)
+                self._target_record(target, setup, vm)
                 for target in self.targets
                 for setup in self.setups
                 if setup.variant == target.variant and target.case in (None, setup.case)
-                if target.metric in setup.metrics()
+                if (vm := setup.judged_guest(target))
             ],
         }
 
-    def _target_record(self, target: Target, setup: Setup) -> dict[str, Any]:
-        binds = self.scale == TARGET_SCALE and not setup.metrics()[target.metric].timed
-        return {**target.model_dump(), "case": setup.case, "vm": setup.workload.vm, "binds": binds}
+    def _target_record(self, target: Target, setup: Setup, vm: str) -> dict[str, Any]:
+        binds = self.scale == TARGET_SCALE and not setup.metrics(vm)[target.metric].timed
+        found = {**target.model_dump(), "case": setup.case, "vm": vm, "binds": binds}
+        return found | {"among_guests": True} if len(setup.measured) > 1 else found

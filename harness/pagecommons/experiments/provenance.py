@@ -3,12 +3,14 @@
 import os
 import platform
 import re
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
 from pagecommons import machine
 from pagecommons.base import process, project
 from pagecommons.experiments.testbed import Testbed
+from pagecommons.image import Image
 from pagecommons.kernel import Kernel
 from pagecommons.machine import disk
 
@@ -25,6 +27,12 @@ def collect(testbed: Testbed) -> dict[str, Any]:
         "qemu": machine.qemu_version(),
         "host": _host(),
     }
+
+
+def versions(image: Image, packages: Collection[str]) -> dict[str, str]:
+    """Return the versions of some of an image's packages."""
+    rows = (line.split() for line in image.packages.read_text().splitlines())
+    return {name: version for full, version in rows if (name := full.split(":")[0]) in packages}
 
 
 def _kernel(kernel: Kernel) -> dict[str, str]:

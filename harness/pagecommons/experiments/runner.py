@@ -2,6 +2,8 @@
 
 import shutil
 import time
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -11,7 +13,7 @@ from pagecommons.base import cache, ui
 from pagecommons.base.errors import InputError, PagecommonsError
 from pagecommons.base.units import format_size
 from pagecommons.experiments import calibration, dataset, provenance
-from pagecommons.experiments.experiment import Experiment, Trial
+from pagecommons.experiments.experiment import Experiment, Setup, Trial
 from pagecommons.experiments.testbed import Testbed
 from pagecommons.experiments.trial import run_trial
 from pagecommons.results import statistics, store, table
@@ -25,13 +27,13 @@ def check_host(experiment: Experiment) -> None:
         machine.check_resources(setup.specs())
     data_sets = cache.directory(dataset.KIND)
     sizes = {
-        dataset.key(setup.workload, experiment.seed): setup.workload.settings.data_size
-        for setup in experiment.setups
-        if setup.workload.settings.data_size
+        dataset.key(load, experiment.seed): load.settings.data_size
+        for load in experiment.workloads
+        if load.settings.data_size
     }
     # The images that the cache lacks, and one trial's copy.
     needed = sum(size for key, size in sizes.items() if not (data_sets / key).is_dir())
-    needed += max(sizes.values(), default=0)
+    needed += max(sum(load.settings.data_size for load in s.workloads) for s in experiment.setups)
     if needed > (free := shutil.disk_usage(data_sets).free):
         raise InputError(
             f"{experiment.name} needs {format_size(needed)} of disk for its data at scale "
@@ -66,6 +68,7 @@ def check_accelerator(experiment: Experiment, wanted: str | None) -> None:
 
 def run(experiment: Experiment, testbed: Testbed, folder: RunFolder) -> None:
     """Run every trial, or up to the first that fails.  run.json then says how the run ended."""
+    packages = experiment.packages
     folder.update(
         status="running",
         started=store.now(),
@@ -73,18 +76,23 @@ def run(experiment: Experiment, testbed: Testbed, folder: RunFolder) -> None:
         error=None,
         **provenance.collect(testbed),
         **experiment.record(),
+        packages=provenance.versions(testbed.image, packages) if packages else {},
         disks=[],
         warnings=[],
         trials=[],
     )
     try:
         _compare_sources(folder)
+        _compare_data(experiment, folder)
         _calibrate(experiment, testbed, folder)
         trials = list(experiment.trials())
         for position, trial in enumerate(trials, start=1):
-            data_set = dataset.prepare(trial.setup.workload, experiment.seed, testbed, folder)
+            data_sets = {
+                load.name: dataset.prepare(load, experiment.seed, testbed, folder)
+                for load in trial.setup.workloads
+            }
             with ui.step(f"Trial {position} of {len(trials)}: {trial}"):
-                _attempt(experiment, trial, testbed, data_set, folder)
+                _attempt(experiment, trial, testbed, data_sets, folder)
     except BaseException as error:
         failed = isinstance(error, Exception)
         _finish(folder, "failed" if failed else "interrupted", str(error) if failed else None)
@@ -111,11 +119,29 @@ def _compare_sources(folder: RunFolder) -> None:
         _warn(folder, f"the kernels are of Linux {listed}, so they differ by more than the series")
 
 
+def _compare_data(experiment: Experiment, folder: RunFolder) -> None:
+    sizes = defaultdict(set)
+    for setup in experiment.setups:
+        for load in setup.workloads:
+            sizes[setup.case, load.name].add(load.settings.working_set)
+    for (case, name), found in sizes.items():
+        if len(found) > 1:
+            listed = " and ".join(map(format_size, sorted(found)))
+            _warn(folder, f"in case {case}, the variants give {name} different data: {listed}")
+
+
+def _disks(setup: Setup) -> Iterator[tuple[str, bool]]:
+    """Yield each model that a workload will meet, and whether the host's cache is bypassed."""
+    for vm in setup.measured:
+        changes = (event.guests[vm].disk for event in setup.events if vm in event.guests)
+        for model in filter(None, (setup.guests[vm].disk, *changes)):
+            yield model, setup.guests[vm].disk_direct
+
+
 def _calibrate(experiment: Experiment, testbed: Testbed, folder: RunFolder) -> None:
     # A disk's speed has no part in a count of instructions.
     timed = [setup for setup in experiment.setups if not setup.counts_instructions]
-    measured = [setup.guests[setup.workload.vm] for setup in timed]
-    for model, direct in dict.fromkeys((guest.disk, guest.disk_direct) for guest in measured):
+    for model, direct in dict.fromkeys(disk for setup in timed for disk in _disks(setup)):
         logs = folder.setup_folder(f"disk-{model}{'-direct' if direct else ''}")
         with ui.step(f"Calibrating the {model} disk"):
             found = calibration.calibrate(model, direct, testbed, logs)
@@ -125,9 +151,14 @@ def _calibrate(experiment: Experiment, testbed: Testbed, folder: RunFolder) -> N
 
 
 def _attempt(
-    experiment: Experiment, trial: Trial, testbed: Testbed, data_set: Path | None, folder: RunFolder
+    experiment: Experiment,
+    trial: Trial,
+    testbed: Testbed,
+    data_sets: Mapping[str, Path | None],
+    folder: RunFolder,
 ) -> None:
     setup = trial.setup
+    keys = {name: image and image.parent.name for name, image in data_sets.items()}
     logs = folder.trial_folder(setup.case, setup.variant, trial.repeat)
     entry: dict[str, Any] = {
         "case": setup.case,
@@ -135,7 +166,8 @@ def _attempt(
         "repeat": trial.repeat,
         "seed": trial.seed,
         "kernel": setup.kernel or folder.record["kernel"]["flavour"],
-        "data_set": data_set and data_set.parent.name,
+        "data_set": keys[setup.workload.name],
+        "data_sets": keys,
         "folder": str(logs.relative_to(folder.path)),
         "status": "running",
         "seconds": None,
@@ -143,12 +175,8 @@ def _attempt(
     folder.update(trials=[*folder.record["trials"], entry])
     started = time.monotonic()
     try:
-        metrics = run_trial(trial, testbed, data_set, logs)
-        declared = setup.metrics()
-        which = (experiment.name, setup.case, setup.variant, trial.repeat, setup.workload.vm)
-        folder.add_samples(
-            Sample(*which, name, value, declared[name].unit) for name, value in metrics.items()
-        )
+        metrics = run_trial(trial, testbed, data_sets, logs)
+        folder.add_samples([_sample(experiment, trial, *metric) for metric in metrics.items()])
         entry["status"] = "complete"
     except PagecommonsError as error:
         invalid = isinstance(error, InvalidTrialError)
@@ -165,6 +193,13 @@ def _attempt(
     finally:
         entry["seconds"] = round(time.monotonic() - started, 1)
     folder.update()
+
+
+def _sample(experiment: Experiment, trial: Trial, key: str, value: float) -> Sample:
+    setup = trial.setup
+    vm, _, name = key.rpartition("/")
+    which = (experiment.name, setup.case, setup.variant, trial.repeat, vm or setup.workload.vm)
+    return Sample(*which, name, value, setup.metrics(vm)[name].unit)
 
 
 def _finish(folder: RunFolder, status: str, error: str | None) -> None:

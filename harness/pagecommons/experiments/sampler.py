@@ -1,30 +1,64 @@
 """Counters over the time of a measurement: the guests' own, and their disks'."""
 
+import re
 import shlex
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
 from pathlib import Path, PurePosixPath
+from typing import Literal
 
 from pagecommons.machine import Cluster, Guest
+from pagecommons.machine.job import Streams
 from pagecommons.results import store
 from pagecommons.results.store import Point
 from pagecommons.systems import system
 
+Edge = Literal["begin", "end"]
+
 INTERVAL_S = 2
+CGROUPS = "/sys/fs/cgroup"
 _NEVER_S = 1 << 30
 
 _VMSTAT = (
     *("nr_free_pages", "nr_file_pages", "nr_active_file", "nr_inactive_file", "nr_anon_pages"),
     *("workingset_refault_file", "pgsteal_kswapd", "pgsteal_direct", "pswpout", "oom_kill"),
 )
-_LOG = "/tmp/pagecommons-series"
-_BEGIN_SCRIPT = "/tmp/pagecommons-begin"
+_CGROUP_FILES = ("memory.current", "memory.max", "memory.stat", "cpu.stat")
+_CGROUP_STAT = ("anon", "file", "workingset_refault_file", "usage_usec")
 
-# Run in a guest, this starts its series afresh.
-BEGIN = f"sh {_BEGIN_SCRIPT}"
+_FOLDER = "/tmp/pagecommons"
+_MARK = re.compile(r"([\w-]+) (begin|end)", re.ASCII)
+_HEADING = re.compile(rf"^==> {_FOLDER}/(\S+) <==$", re.MULTILINE)
+# The disk's counters are the host's to read, so the tool waits while it does.
+_MARK_SCRIPT = """cd {folder}
+[ $2 = begin ] || [ -e ./$1.end ] || {snapshot} >./$1.end
+[ -p ./$1.answer ] || mkfifo ./$1.answer
+echo "$1 $2" >requests
+read answer <./$1.answer
+[ $2 = end ] || {snapshot} >./$1.begin"""
+_RELAY = f'while read -r line && [ "$line" ]; do echo "$line"; done <>{_FOLDER}/requests'
+
+
+def mark_command(name: str, edge: Edge) -> str:
+    """Return a guest's command that moves a window's beginning to now, or ends it now."""
+    return f"sh {_FOLDER}/mark {name} {edge}"
+
+
+# Run in a guest, this starts its counts afresh.
+BEGIN = mark_command("guest", "begin")
+
+
+@dataclass(frozen=True)
+class Window:
+    """The part of a measurement that is one workload's, and its share of the guest."""
+
+    vm: str
+    name: str
+    volume: int = 0
+    has_cgroup: bool = False
 
 
 @dataclass
@@ -32,12 +66,115 @@ class Series:
     """The points of a measurement, in order of time for each counter."""
 
     points: list[Point] = field(default_factory=list)
+    # Every counter of a guest at the edges of each window, by guest, window and edge.
+    marks: dict[tuple[str, str, str], list[Point]] = field(default_factory=dict)
+    origin: float = field(default_factory=time.monotonic)
 
-    def change(self, vm: str) -> dict[str, int]:
-        """Return the last value of each of a guest's counters, less the first."""
+    def now(self) -> float:
+        """Return the seconds since the measurement began."""
+        return round(time.monotonic() - self.origin, 2)
+
+    def span(self, vm: str, name: str) -> tuple[float, float]:
+        """Return when a window began and ended."""
+        return _time(self.marks[vm, name, "begin"]), _time(self.marks[vm, name, "end"])
+
+    def change(self, vm: str, name: str | None = None) -> dict[str, int]:
+        """Return how a guest's counters changed: in one window, or from the first to the last."""
         mine = [point for point in self.points if point.vm == vm]
-        first = {point.counter: point.value for point in reversed(mine)}
-        return {point.counter: point.value - first[point.counter] for point in mine}
+        begins, ends = (
+            [points for key, points in self.marks.items() if key == (vm, name or key[1], edge)]
+            for edge in ("begin", "end")
+        )
+        first = {p.counter: p.value for p in reversed(min(begins, key=_time, default=mine))}
+        last = {p.counter: p.value for p in max(ends, key=_time, default=mine)}
+        return {counter: last[counter] - first[counter] for counter in last if counter in first}
+
+    def values(self, vm: str, counter: str, span: tuple[float, float] | None = None) -> list[int]:
+        """Return a counter's values: all, or those from one time to another."""
+        points = (point for point in self.points if (point.vm, point.counter) == (vm, counter))
+        return [p.value for p in points if not span or span[0] <= p.time_s <= span[1]]
+
+
+def _time(points: Sequence[Point]) -> float:
+    return max(point.time_s for point in points)
+
+
+class Sampler:
+    """Samples one guest."""
+
+    def __init__(self, guest: Guest, windows: Sequence[Window], series: Series) -> None:
+        self._guest, self._series = guest, series
+        self._windows = [window for window in windows if window.vm == guest.name]
+        self._pid, self._booted = 0, 0.0
+        self._requests = b""
+
+    def start(self, between: bool) -> None:
+        """Start a loop in the guest: a command over SSH for each snapshot would cost far more."""
+        mark = _MARK_SCRIPT.format(folder=_FOLDER, snapshot=self._snapshot())
+        loop = self._snapshot(INTERVAL_S if between else _NEVER_S)
+        script = (
+            f"rm -rf {_FOLDER}; mkdir {_FOLDER}; cd {_FOLDER}; mkfifo requests; "
+            f"printf %s {shlex.quote(mark)} >mark; {self._snapshot()} >series; "
+            f"{loop} >>series 2>&1 </dev/null & read uptime idle </proc/uptime; echo $! $uptime"
+        )
+        pid, uptime = self._guest.run(script).stdout.split()
+        self._pid, self._booted = int(pid), time.monotonic() - float(uptime)
+        self._guest.submit(["sh", "-c", _RELAY], Streams(stdout=self._answer))
+
+    def mark(self, name: str, edge: Edge) -> None:
+        """Do as `mark_command` does, from outside."""
+        file = f"{_FOLDER}/{name}.{edge}"
+        if edge == "end":
+            self._mark_disk(name, edge)
+        self._guest.run(f"[ -e {file} ] || {self._snapshot()} >{file}")
+        self._mark_disk(name, edge)
+
+    def sample_disk(self) -> list[Point]:
+        """Add the disk's counters to the series, and return them."""
+        sources: dict[str, int | None] = {"disk": None}
+        sources |= {f"disk.{each.name}": each.volume for each in self._windows if each.volume}
+        points = [
+            Point(self._series.now(), self._guest.name, f"{source}.{counter}", value)
+            for source, volume in sources.items()
+            for counter, value in asdict(self._guest.disk.counters(volume)).items()
+        ]
+        self._series.points.extend(points)
+        return points
+
+    def finish(self) -> None:
+        """Stop the loop, and add what the guest has recorded to the series."""
+        script = (
+            f"kill {self._pid}; echo >{_FOLDER}/requests; {self._snapshot()} >>{_FOLDER}/series; "
+            f"shopt -s nullglob; tail -v -n +1 {_FOLDER}/{{series,*.begin,*.end}}"
+        )
+        _, *parts = _HEADING.split(self._guest.run(script).stdout)
+        found = []
+        for file, log in zip(parts[::2], parts[1::2], strict=True):
+            points = parse(log, self._guest.name, self._booted - self._series.origin)
+            name, _, edge = file.partition(".")
+            if edge:
+                self._series.marks.setdefault((self._guest.name, name, edge), []).extend(points)
+            found += points
+        self._series.points.extend(sorted(found, key=lambda point: point.time_s))
+
+    def _mark_disk(self, name: str, edge: str) -> None:
+        key = (self._guest.name, name, edge)
+        if edge == "begin" or key not in self._series.marks:
+            self._series.marks[key] = self.sample_disk()
+
+    def _answer(self, data: bytes) -> None:
+        *lines, self._requests = (self._requests + data).split(b"\n")
+        for line in lines:
+            if request := _MARK.fullmatch(line.decode(errors="replace")):
+                self._mark_disk(request[1], request[2])
+                self._guest.submit(f"echo >{_FOLDER}/{request[1]}.answer")
+
+    def _snapshot(self, interval: int = 0) -> str:
+        """Return a command that prints all counters: once, or after each interval."""
+        files = [f"{shlex.quote(kind.COUNTERS)}/*" for kind in system.available().values()]
+        groups = (window.name for window in self._windows if window.has_cgroup)
+        files += [f"{CGROUPS}/{group}/{file}" for group in groups for file in _CGROUP_FILES]
+        return f"snapshots {interval} /proc/uptime /proc/vmstat {' '.join(files)}"
 
 
 @contextmanager
@@ -47,16 +184,43 @@ def sampling(cluster: Cluster, folder: Path, between: bool = True) -> Iterator[S
     Without `between`, nothing runs in the guests between the first sample and the last.
     """
     series = Series()
-    origin = time.monotonic()
-    loops = {name: _start_loop(guest, origin, between) for name, guest in cluster.items()}
     try:
-        with _watching_disks(cluster, origin, series):
+        with samplers(cluster, series, between=between):
             yield series
-        for name, (pid, booted) in loops.items():
-            log = cluster[name].run(f"kill {pid}; cat {_LOG}; echo; {_snapshot()}; true").stdout
-            series.points += parse(log, name, booted)
     finally:
         store.write_series(folder, series.points)
+
+
+@contextmanager
+def samplers(
+    cluster: Cluster, series: Series, windows: Sequence[Window] = (), between: bool = True
+) -> Iterator[dict[str, Sampler]]:
+    """Yield each guest's sampler.  The series' time starts once they all run."""
+    each = {name: Sampler(guest, windows, series) for name, guest in cluster.items()}
+    for sampler in each.values():
+        sampler.start(between)
+    series.origin = time.monotonic()
+    finished = threading.Event()
+
+    def sample_disks() -> None:
+        for sampler in each.values():
+            sampler.sample_disk()
+
+    def watch() -> None:
+        while not finished.wait(INTERVAL_S):
+            sample_disks()
+
+    sample_disks()
+    watcher = threading.Thread(target=watch, daemon=True)
+    watcher.start()
+    try:
+        yield each
+    finally:
+        finished.set()
+        watcher.join()
+    sample_disks()
+    for sampler in each.values():
+        sampler.finish()
 
 
 def parse(log: str, vm: str, booted: float) -> list[Point]:
@@ -68,52 +232,16 @@ def parse(log: str, vm: str, booted: float) -> list[Point]:
         path, words = PurePosixPath(file), text.split()
         if file == "/proc/uptime" and len(words) == 2:
             now = round(booted + float(words[0]), 2)
-        elif file == "/proc/vmstat" and len(words) == 2 and words[0] in _VMSTAT:
-            points.append(Point(now, vm, f"vmstat.{words[0]}", int(words[1])))
-        elif (source := sources.get(str(path.parent))) and text.removeprefix("-").isdecimal():
-            points.append(Point(now, vm, f"{source}.{path.name}", int(text)))
+            continue
+        if len(words) not in (1, 2) or not words[-1].removeprefix("-").isdecimal():
+            continue
+        name = words[0] if len(words) == 2 else path.name
+        if file == "/proc/vmstat":
+            source = "vmstat" if name in _VMSTAT else None
+        elif str(path.parent.parent) == CGROUPS:
+            source = f"cgroup.{path.parent.name}" if name in (*_CGROUP_STAT, path.name) else None
+        else:
+            source = file if file == "sampler" else sources.get(str(path.parent))
+        if source:
+            points.append(Point(now, vm, f"{source}.{name}", int(words[-1])))
     return points
-
-
-def _snapshot(interval: int = 0) -> str:
-    """Return a command that prints all counters: once, or after each interval."""
-    files = " ".join(f"{shlex.quote(kind.COUNTERS)}/*" for kind in system.available().values())
-    return f"snapshots {interval} /proc/uptime /proc/vmstat {files}"
-
-
-def _start_loop(guest: Guest, origin: float, between: bool) -> tuple[int, float]:
-    """Return the loop's process id, and when the guest booted, in seconds from `origin`."""
-    # In the guest: a command over SSH for each snapshot would cost many times as much.
-    loop = _snapshot(INTERVAL_S if between else _NEVER_S)
-    begin = f": >{_LOG}; {_snapshot()} >>{_LOG}; true"
-    script = (
-        f"printf %s {shlex.quote(begin)} >{_BEGIN_SCRIPT}; {BEGIN}; "
-        f"{loop} >>{_LOG} 2>&1 </dev/null & read uptime idle </proc/uptime; echo $! $uptime"
-    )
-    pid, uptime = guest.run(script).stdout.split()
-    return int(pid), time.monotonic() - origin - float(uptime)
-
-
-@contextmanager
-def _watching_disks(cluster: Cluster, origin: float, series: Series) -> Iterator[None]:
-    finished = threading.Event()
-
-    def sample() -> None:
-        now = round(time.monotonic() - origin, 2)
-        for vm, guest in cluster.items():
-            for name, value in asdict(guest.disk.counters()).items():
-                series.points.append(Point(now, vm, f"disk.{name}", value))
-
-    def watch() -> None:
-        while not finished.wait(INTERVAL_S):
-            sample()
-
-    sample()
-    watcher = threading.Thread(target=watch, daemon=True)
-    watcher.start()
-    try:
-        yield
-    finally:
-        finished.set()
-        watcher.join()
-    sample()

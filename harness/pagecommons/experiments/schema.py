@@ -5,7 +5,7 @@ from typing import Annotated, Any, Self
 from pydantic import AfterValidator, Field, model_validator
 
 from pagecommons.base.errors import InputError
-from pagecommons.base.settings import BadKeyError, Settings, Size, one_of
+from pagecommons.base.settings import BadKeyError, Duration, Settings, Size, one_of
 from pagecommons.base.units import MIB
 from pagecommons.kernel import FLAVOURS
 from pagecommons.machine import TOPOLOGIES, GuestSpec
@@ -15,9 +15,12 @@ from pagecommons.machine.spec import DEFAULT_MEMORY
 FORMAT = 1
 SCALES = ("smoke", "quick", "paper")
 MAX_REPEATS = 1000
+MIN_LIMIT = 4 * MIB
 
 Table = dict[str, Any]
 Repeats = Annotated[int, Field(ge=1, le=MAX_REPEATS)]
+# Seconds since the measurement began.
+Moment = Annotated[Duration, Field(le=7 * 24 * 3600)]
 
 
 def _whole_mebibytes(size: int) -> int:
@@ -44,12 +47,50 @@ class GuestSettings(Settings):
         return self
 
 
-class Layer(Settings):
-    """Tables that are laid over each other, key by key, and checked once they are whole."""
+class Limit(Settings):
+    """[events.NAME.workloads.NAME]"""
+
+    memory_limit: Annotated[Size, Field(ge=MIN_LIMIT)] | None = None
+
+
+class Placement(Limit):
+    """The keys of [workloads.NAME] that are the harness's, besides `kind` and `vm`."""
+
+    start_at: Moment = 0.0
+    stop_at: Moment | None = None
+
+    @model_validator(mode="after")
+    def _in_order(self) -> Self:
+        if self.stop_at is not None and self.stop_at <= self.start_at:
+            raise BadKeyError("stop_at", f"must be after start_at, {self.start_at:g} s")
+        return self
+
+
+class GuestChange(Settings):
+    """[events.NAME.guests.NAME]"""
+
+    disk: Annotated[str, one_of("disk model", MODELS)] | None = None
+    run: list[str] = Field(default_factory=list)
+
+
+class Tables(Settings):
+    """The tables that describe a trial, or what an event changes in it."""
 
     guests: dict[str, Table] = Field(default_factory=dict)
     workloads: dict[str, Table] = Field(default_factory=dict)
     systems: dict[str, Table] = Field(default_factory=dict)
+
+
+class EventTable(Tables):
+    """[events.NAME]"""
+
+    at: Moment
+
+
+class Layer(Tables):
+    """Tables that are laid over each other, key by key, and checked once they are whole."""
+
+    events: dict[str, Table] = Field(default_factory=dict)
 
 
 class Scale(Layer):
@@ -76,6 +117,7 @@ class Target(Settings):
 
     case: str | None = None
     variant: str
+    vm: str | None = None
     metric: str
     relative_to: str | None = None
     at_least: float | None = None

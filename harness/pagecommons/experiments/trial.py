@@ -1,44 +1,76 @@
-"""One trial: boot, switch on, warm, measure."""
+"""One trial: boot, switch on, warm, measure, verify."""
 
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
-from pagecommons.experiments import validity
-from pagecommons.experiments.experiment import Setup, Trial
-from pagecommons.experiments.sampler import BEGIN, sampling
+from pagecommons.base.errors import PagecommonsError
+from pagecommons.experiments import metrics, timeline, validity
+from pagecommons.experiments.experiment import DataSets, Placed, Setup, Trial
+from pagecommons.experiments.sampler import CGROUPS, Series, Window, samplers
 from pagecommons.experiments.testbed import Testbed
 from pagecommons.machine import Cluster
-from pagecommons.systems import system
-from pagecommons.systems.system import Counters
-from pagecommons.workloads.workload import Outcome, Stage
+from pagecommons.machine.disk import volume_device
+from pagecommons.results import store
+from pagecommons.workloads.workload import Outcome, Stage, WorkloadError
 
 _SETUP_TIMEOUT_S = 600
+# As for /data, in vm-images/etc/fstab.
+_MOUNT_OPTIONS = "noatime,noinit_itable,no_prefetch_block_bitmaps"
 
 
-def run_trial(
-    trial: Trial, testbed: Testbed, data_set: Path | None, logs: Path
-) -> dict[str, float]:
-    """Return the trial's metrics.  A fault on any console, up to the very end, raises instead."""
-    setup, workload = trial.setup, trial.setup.workload.settings
-    with testbed.on(setup.kernel).start(setup.specs(data_set), logs) as cluster:
-        guest = cluster[setup.workload.vm]
-        stage = Stage(guest, trial.seed, logs, setup.workload.name)
-        peers = [replace(stage, guest=other) for other in cluster.values() if other is not guest]
-        stage = replace(stage, peers=peers)
+def run_trial(trial: Trial, testbed: Testbed, data_set: DataSets, logs: Path) -> dict[str, float]:
+    """Return the trial's metrics.  A fault on any console, up to the very end, raises instead.
+
+    The metrics of any guest but the first workload's are named GUEST/METRIC.
+    """
+    setup, series = trial.setup, Series()
+    with (
+        testbed.on(setup.kernel).start(setup.specs(data_set), logs) as cluster,
+        ExitStack() as servers,
+    ):
+        stages = {load.name: _stage(load, cluster, trial.seed, logs) for load in setup.workloads}
         _configure(cluster, setup)
-        validity.check_exceeds_cache(workload, guest.read("/proc/meminfo"))
-        if not workload.starts_cold:
-            workload.warm(stage)
-        validity.check_cold(workload, guest.disk.counters())
-        for name, settings in setup.guests.items():
-            cluster[name].disk.set_model(settings.disk)
-        with sampling(cluster, logs, between=not workload.UNDISTURBED) as series:
-            output = workload.run(replace(stage, begin=BEGIN))
-        outcome = workload.parse(output)
-    change = series.change(setup.workload.vm)
+        _check(cluster, setup)
+        for load in setup.workloads:
+            servers.enter_context(_serving(load, stages[load.name]))
+        warming = (load for load in setup.workloads if not load.settings.starts_cold)
+        timeline.together([partial(load.settings.warm, stages[load.name]) for load in warming])
+        try:
+            outcomes = _measure(cluster, setup, stages, series)
+        finally:
+            store.write_series(logs, series.points)
+
+    change: Counter[str] = Counter()
+    for vm in setup.measured:
+        change.update(series.change(vm))
     for enabled in setup.systems.values():
         enabled.check(change)
-    return _metrics(outcome, change)
+    return {
+        name if vm == setup.workload.vm else f"{vm}/{name}": value
+        for vm in setup.measured
+        for name, value in metrics.of_guest(setup, vm, outcomes, series).items()
+    }
+
+
+def _stage(load: Placed, cluster: Cluster, seed: int, logs: Path) -> Stage:
+    """Give a workload its file system, its cgroup and its limit."""
+    guest = cluster[load.vm]
+    stage = Stage(guest, seed, logs, load.name)
+    peers = [replace(stage, guest=other) for other in cluster.values() if other is not guest]
+    cgroup = f"{CGROUPS}/{load.name}" if load.has_cgroup else None
+    stage = replace(stage, peers=peers, cgroup=cgroup, port=stage.port + load.volume)
+    if load.volume:
+        stage = replace(stage, folder=f"{stage.folder}/{load.name}")
+        options = f"X-mount.mkdir,{_MOUNT_OPTIONS}"
+        guest.run(["mount", "-t", "ext4", "-o", options, volume_device(load.volume), stage.folder])
+    stage.set_up()
+    if load.memory_limit:
+        timeline.set_limit(guest, load.name, load.memory_limit)
+    return stage
 
 
 def _configure(cluster: Cluster, setup: Setup) -> None:
@@ -49,13 +81,64 @@ def _configure(cluster: Cluster, setup: Setup) -> None:
             cluster[name].run(command, timeout=_SETUP_TIMEOUT_S)
 
 
-def _metrics(outcome: Outcome, change: Counters) -> dict[str, float]:
-    metrics = {
-        **outcome.metrics,
-        "disk_reads_per_op": change["disk.reads"] / outcome.ops,
-        "disk_read_bytes_per_op": change["disk.read_bytes"] / outcome.ops,
-    }
-    # Systems that are off too: their zeros are the evidence that they were.
-    for kind in system.available().values():
-        metrics.update(kind.metrics(change, outcome.ops))
-    return metrics
+def _check(cluster: Cluster, setup: Setup) -> None:
+    for vm in setup.measured:
+        loads, meminfo = setup.on(vm), cluster[vm].read("/proc/meminfo")
+        limits = {load.name: _lowest_limit(load, setup) for load in loads}
+        wants = {load.name: load.settings.working_set for load in loads}
+        wants = {name: min(size, limits[name] or size) for name, size in wants.items()}
+        for load in loads:
+            beside = sum(wants.values()) - wants[load.name]
+            with _about(load, setup):
+                validity.check_exceeds_cache(load.settings, meminfo, limits[load.name], beside)
+                validity.check_cold(load.settings, cluster[vm].disk.counters(load.volume))
+
+
+def _lowest_limit(load: Placed, setup: Setup) -> int | None:
+    later = (e.workloads[load.name].memory_limit for e in setup.events if load.name in e.workloads)
+    return min(filter(None, (load.memory_limit, *later)), default=None)
+
+
+def _measure(
+    cluster: Cluster, setup: Setup, stages: Mapping[str, Stage], series: Series
+) -> dict[str, Outcome]:
+    for name, settings in setup.guests.items():
+        cluster[name].disk.set_model(settings.disk)
+    windows = [Window(load.vm, load.name, load.volume, load.has_cgroup) for load in setup.workloads]
+    with samplers(cluster, series, windows, not setup.workload.settings.UNDISTURBED) as each:
+        outputs = timeline.play(setup, cluster, stages, each, series)
+    for guest in cluster.values():
+        guest.disk.set_model("native")
+    outcomes = {}
+    for load in setup.workloads:
+        with _about(load, setup):
+            outcomes[load.name] = load.settings.parse(outputs[load.name])
+            series.points += metrics.progress(load, outcomes[load.name], series)
+            load.settings.verify(stages[load.name], outputs[load.name])
+    return outcomes
+
+
+@contextmanager
+def _serving(load: Placed, stage: Stage) -> Iterator[None]:
+    load.settings.start(stage)
+    try:
+        yield
+    except WorkloadError as error:
+        # A client that fails seldom knows why its server has gone.
+        try:
+            load.settings.stop(stage)
+        except PagecommonsError as cause:
+            error.add_note(str(cause))
+        raise
+    load.settings.stop(stage)
+
+
+@contextmanager
+def _about(load: Placed, setup: Setup) -> Iterator[None]:
+    """Say which workload an error is about, if there are several."""
+    try:
+        yield
+    except PagecommonsError as error:
+        if setup.other_workloads:
+            error.add_note(f"This is about workload {load.name!r}.")
+        raise

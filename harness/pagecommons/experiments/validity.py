@@ -10,13 +10,19 @@ _METADATA_BYTES = MIB
 _COLD_SHARE = 0.02
 
 
-def check_exceeds_cache(workload: Workload, meminfo: str) -> None:
-    """Refuse a data set that the guest's own cache can hold."""
+def check_exceeds_cache(
+    workload: Workload, meminfo: str, limit: int | None = None, beside: int = 0
+) -> None:
+    """Refuse a data set that the guest's own cache can hold.
+
+    `limit` is its cgroup's, and `beside` the memory for which other workloads compete with it.
+    """
     fields = dict(line.split()[:2] for line in meminfo.splitlines())
-    room = int(fields["MemAvailable:"]) * KIB
-    if 0 < workload.data_size <= room and not workload.may_fit_cache:
+    room = int(fields["MemAvailable:"]) * KIB - beside
+    room = min(room, limit or room)
+    if 0 < workload.working_set <= room and not workload.may_fit_cache:
         raise InvalidTrialError(
-            f"the data set, {format_size(workload.data_size)}, fits in the guest's cache, "
+            f"the data set, {format_size(workload.working_set)}, fits in the guest's cache, "
             f"{format_size(room)}. Enlarge it, or set may_fit_cache = true if that is meant."
         )
 

@@ -28,7 +28,9 @@ def render(record: Record, samples: Iterable[Sample]) -> str:
     if record["targets"]:
         tables.append(_targets(record))
     template = environment.get_template("summary.txt.j2")
-    return template.render(run=record, kernels=_kernels(record), tables=tables)
+    return template.render(
+        run=record, kernels=_kernels(record), workloads=_workloads(record), tables=tables
+    )
 
 
 def number(value: float) -> str:
@@ -48,7 +50,8 @@ def describe_target(target: Record) -> str:
         if target[key] is not None
     ]
     case = "" if target["case"] == "default" else f"{target['case']}, "
-    return f"{case}{target['variant']}: {target['metric']} {' and '.join(bounds)}"
+    vm = f", {target['vm']}" if target.get("among_guests") else ""
+    return f"{case}{target['variant']}{vm}: {target['metric']} {' and '.join(bounds)}"
 
 
 def _kernels(record: Record) -> list[Record]:
@@ -60,6 +63,17 @@ def _kernels(record: Record) -> list[Record]:
         {**kernel, "variants": [name for name, used in flavours.items() if used == flavour]}
         for flavour, kernel in record.get("kernels", {main: record["kernel"]}).items()
     ]
+
+
+def _workloads(record: Record) -> list[str]:
+    """Return what the workloads say of themselves, such as Filebench's engine."""
+    lines = (
+        f"{load['kind']}: {', '.join(f'{key} {value}' for key, value in load['about'].items())}"
+        for setup in record["experiment"]["setups"]
+        for load in setup["workloads"].values()
+        if load.get("about")
+    )
+    return list(dict.fromkeys(lines))
 
 
 def _figures(record: Record, case: str, estimates: Mapping[Key, Estimate]) -> list[str]:

@@ -42,6 +42,9 @@ class Cleancache(System):
         for guest in cluster.values():
             switch(guest, self.enabled)
 
+    def change(self, cluster: Cluster) -> None:
+        self.apply(cluster)
+
     @classmethod
     def metrics(cls, change: Counters, ops: int) -> dict[str, float]:
         if "cleancache.puts" not in change:  # a stock kernel

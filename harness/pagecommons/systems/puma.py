@@ -85,6 +85,15 @@ class Puma(System):
 
     def apply(self, cluster: Cluster) -> None:
         connect(cluster, self.strategy)
+        self._tune(cluster)
+
+    def change(self, cluster: Cluster) -> None:
+        if "strategy" in self.model_fields_set:
+            for guest in cluster.values():
+                guest.write(f"{CONFIGFS}/strategy", self.strategy)
+        self._tune(cluster)
+
+    def _tune(self, cluster: Cluster) -> None:
         for guest in cluster.values():
             if self.get_timeout is not None:
                 guest.write(f"{CONFIGFS}/get_timeout_ms", str(round(self.get_timeout * 1000)))

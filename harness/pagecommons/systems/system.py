@@ -36,6 +36,10 @@ class System(Settings):
         """Switch the system on, in guests that have just booted."""
         raise NotImplementedError
 
+    def change(self, cluster: Cluster) -> None:
+        """Give a system that is on the keys that this table sets, and leave its others alone."""
+        raise PagecommonsError(f"the settings of {type(self).__name__} cannot change while it runs")
+
     def check(self, change: Counters) -> None:
         """Raise InvalidTrialError if the system had no part in the measurement."""
 

@@ -9,7 +9,7 @@ from invoke.tasks import task
 from pagecommons.base import project, ui
 from pagecommons.base.errors import InputError, choose
 from pagecommons.kernel import Kernel, build_kernel
-from pagecommons.tasks.common import command_line, kernel_for, precheck
+from pagecommons.tasks.common import command_line, kernel_for, path_option, precheck
 
 if TYPE_CHECKING:
     from pagecommons.experiments.experiment import Experiment
@@ -31,6 +31,7 @@ _SCALE = "quick"
         "(default: an earlier task's choice, or perf)",
         "accel": "auto (the default), kvm or tcg",
         "out": "the run's folder (default: a new one under results/)",
+        "filebench": "the real Filebench program, to run instead of the built-in engine",
         "list": "name the built-in experiments, and run none",
     },
 )
@@ -45,6 +46,7 @@ def bench(
     accel: str | None = None,
     out: str | None = None,
     list: bool = False,
+    filebench: str | None = None,
 ) -> None:
     """Run an experiment in fresh guests, keep its results and print their table."""
     if list:
@@ -54,7 +56,9 @@ def bench(
     from pagecommons.experiments import runner
     from pagecommons.results import store
 
-    chosen = _choose(experiment, scale, variant, case, repeat)
+    chosen = _choose(experiment, scale, variant, case, repeat, filebench)
+    if filebench and not any(load.kind == "filebench" for load in chosen.workloads):
+        ui.warn("--filebench has no effect: no workload to be run is of kind filebench")
     testbed = _testbed(c, chosen, kernel, accel)
     if out is None:
         folder = store.create_under(project.root() / "results", chosen.name)
@@ -80,7 +84,7 @@ def _check(**options: Any) -> None:
     from pagecommons.results import store
 
     chosen = _choose(
-        *(options[key] for key in ("experiment", "scale", "variant", "case", "repeat"))
+        *(options[key] for key in ("experiment", "scale", "variant", "case", "repeat", "filebench"))
     )
     if options["accel"] is not None:
         choose("accelerator", options["accel"], ACCELERATORS)
@@ -99,7 +103,7 @@ def _testbed(c: Context, chosen: "Experiment", flavour: str | None, accel: str |
     from pagecommons.image import build_image
     from pagecommons.machine import choose_accelerator
 
-    image = build_image()
+    image = build_image(packages=chosen.packages) if chosen.packages else build_image()
     default = kernel_for(c, flavour) if None in chosen.kernels else None
     if default:
         runner.check_kernel(chosen, default.flavour)
@@ -120,7 +124,12 @@ def _named_kernel(flavour: str) -> Kernel:
 
 
 def _choose(
-    name: str, scale: str, variant: str | None, case: str | None, repeat: str | None
+    name: str,
+    scale: str,
+    variant: str | None,
+    case: str | None,
+    repeat: str | None,
+    filebench: str | None,
 ) -> "Experiment":
     from pagecommons.experiments import loader
 
@@ -128,7 +137,9 @@ def _choose(
         repeats = None if repeat is None else int(repeat)
     except ValueError:
         raise InputError(f"--repeat needs a whole number, not {repeat!r}") from None
-    return loader.load(loader.find(name), scale).select(variant, case, repeats)
+    program = path_option("--filebench", filebench)
+    given = {"filebench": {"program": str(program.absolute())}} if program else {}
+    return loader.load(loader.find(name), scale, given).select(variant, case, repeats)
 
 
 def _print_list() -> None:

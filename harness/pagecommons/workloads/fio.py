@@ -2,6 +2,7 @@
 
 import json
 import re
+import shlex
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Annotated, Any, ClassVar, Self
@@ -14,7 +15,9 @@ from pagecommons.base.settings import BadKeyError, Duration, Size, one_of
 from pagecommons.base.units import KIB, MIB, format_size
 from pagecommons.workloads.workload import Outcome, Stage, Workload, WorkloadError
 
-_FILE = "/data/fio.data"
+_FILE = "fio.data"
+# A line of the log that follows the JSON: milliseconds, and reads a second since the last line.
+_RATE = re.compile(r"^([0-9]{1,15}), ([0-9]{1,15}), 0, ", re.MULTILINE)
 _PATTERNS = {"random": "randread", "sequential": "read"}
 _COMMON = (
     *("--output-format=json", "--ioengine=psync", "--thread", "--disk_util=0"),
@@ -113,6 +116,15 @@ def _reads(read: dict[str, Any], output: str) -> Reads:
     )
 
 
+def _progress(output: str, done: Reads) -> list[tuple[float, int]]:
+    points, before, ops = [], 0.0, 0.0
+    for milliseconds, rate in _RATE.findall(output):
+        if before < (now := int(milliseconds) / 1000) < done.seconds:
+            ops, before = ops + int(rate) * (now - before), now
+            points.append((now, min(round(ops), done.ops)))
+    return [*points, (done.seconds, done.ops)]
+
+
 def _failure(problem: str, output: str) -> WorkloadError:
     notes = "\n".join(line for line in output.splitlines() if line.startswith("fio:"))
     return WorkloadError(f"{problem}:\n{process.tail(notes or output) or '    (no output)'}")
@@ -156,7 +168,7 @@ class Fio(Workload):
         return not self.warmup_passes and not self.settle
 
     def prepare(self, stage: Stage) -> None:
-        fill(stage, _FILE, self.data_size)
+        fill(stage, f"{stage.folder}/{_FILE}", self.data_size)
 
     def warm(self, stage: Stage) -> None:
         """Read every block in shuffled passes, then `settle` bytes as the measurement will.
@@ -182,7 +194,7 @@ class Fio(Workload):
             + self.warmup_passes * self.data_size / self.warmup_block_size / _SLOWEST_OPS_PER_S
             + self.settle / self.block_size / _SLOWEST_OPS_PER_S
         )
-        output = execute(stage, "warm", self._file() + options, timeout)
+        output = execute(stage, "warm", self._file(stage) + options, timeout)
         if any(done.bytes < self.data_size for done in parse_reads(output)[: self.warmup_passes]):
             raise _failure("fio stopped in the middle of a warm-up pass", output)
 
@@ -190,7 +202,13 @@ class Fio(Workload):
         runtime = f"{round(self.duration * 1000)}ms"
         access = self._access(self._seed(stage, 0))
         options = job("measure", **access, time_based=1, runtime=runtime, exec_prerun=stage.begin)
-        return execute(stage, "measure", self._file() + options, _GRACE_S + self.duration)
+        options += [f"--write_iops_log={stage.runtime}/fio", "--log_avg_msec=1000"]
+        steps = [
+            f"mkdir -p {stage.runtime}",
+            shlex.join(command(self._file(stage) + options)),
+            f"cat {stage.runtime}/fio_iops.*",
+        ]
+        return stage.script("measure", steps, _GRACE_S + self.duration, "fio")
 
     def parse(self, output: str) -> Outcome:
         done = parse_reads(output)[0]
@@ -202,7 +220,7 @@ class Fio(Workload):
             "latency_us": done.latency_us,
             "latency_p99_us": done.latency_p99_us,
         }
-        return Outcome(done.ops, metrics)
+        return Outcome(done.ops, metrics, _progress(output, done))
 
     def _access(self, seed: int) -> dict[str, object]:
         return {
@@ -212,10 +230,10 @@ class Fio(Workload):
             "randseed": seed,
         }
 
-    def _file(self) -> list[str]:
+    def _file(self, stage: Stage) -> list[str]:
         # Left alone, fio would quietly write a file that is missing or short.
         guarded = ["--readonly", "--allow_file_create=0"]
-        return [*guarded, f"--filename={_FILE}", f"--size={self.data_size}"]
+        return [*guarded, f"--filename={stage.folder}/{_FILE}", f"--size={self.data_size}"]
 
     @staticmethod
     def _seed(stage: Stage, step: int) -> int:

@@ -140,6 +140,11 @@ class Workload(Settings):
         raise NotImplementedError
 
     @property
+    def working_set(self) -> int:
+        """The bytes of files that it works on.  Unless `may_fit_cache`, they must exceed RAM."""
+        return self.data_size
+
+    @property
     def scratch_size(self) -> int:
         """The bytes of its folder that it needs besides, while preparing or running."""
         return 0

@@ -31,7 +31,9 @@ class Server:
         """Start it as USER, and wait until it answers."""
         log, pid, status = self._files
         program = shlex.join([*AS_USER, *self.argv])
-        keeper = f"{program} & echo $! >{pid}; wait $!; echo $? >{status}.new; mv {status}.new {status}"
+        keeper = (
+            f"{program} & echo $! >{pid}; wait $!; echo $? >{status}.new; mv {status}.new {status}"
+        )
         steps = [
             f"rm -f {status}",
             f"setsid sh -c {shlex.quote(keeper)} >{log} 2>&1 </dev/null &",

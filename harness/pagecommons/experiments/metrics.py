@@ -1,0 +1,60 @@
+"""A trial's metrics, from its workloads' outcomes and its guests' counters."""
+
+import statistics
+from collections.abc import Mapping
+
+from pagecommons.base.units import MIB
+from pagecommons.experiments.experiment import Placed, Setup
+from pagecommons.experiments.sampler import Series
+from pagecommons.results.store import Point
+from pagecommons.systems import system
+from pagecommons.systems.system import Counters
+from pagecommons.workloads.workload import Outcome
+
+
+def of_guest(
+    setup: Setup, vm: str, outcomes: Mapping[str, Outcome], series: Series
+) -> dict[str, float]:
+    """Return the metrics of a guest's workloads, and those of the guest as a whole."""
+    found = {}
+    for load in setup.on(vm):
+        own = _of_workload(load, outcomes[load.name], series)
+        found.update({load.prefix + name: value for name, value in own.items()})
+    ops, change = sum(outcomes[load.name].ops for load in setup.on(vm)), series.change(vm)
+    found.update(_of_disk(change, "disk", ops))
+    # Systems that are off too: their zeros are the evidence that they were.
+    for kind in system.available().values():
+        found.update(kind.metrics(change, ops))
+    if elapsed := series.values(vm, "sampler.elapsed_us"):
+        found["sampler_cpu_pct"] = 100 * series.values(vm, "sampler.cpu_us")[-1] / elapsed[-1]
+    declared = setup.metrics(vm)
+    return {name: value for name, value in found.items() if name in declared}
+
+
+def progress(load: Placed, outcome: Outcome, series: Series) -> list[Point]:
+    """Return a workload's count of operations, on the series' clock."""
+    began, ended = series.span(load.vm, load.name)
+    return [
+        Point(round(began + seconds, 2), load.vm, f"workload.{load.name}.ops", ops)
+        for seconds, ops in [(0, 0), *(outcome.progress or [(ended - began, outcome.ops)])]
+    ]
+
+
+def _of_workload(load: Placed, outcome: Outcome, series: Series) -> dict[str, float]:
+    change = series.change(load.vm, load.name)
+    disk = f"disk.{load.name}" if load.volume else "disk"
+    found = {**outcome.metrics, **_of_disk(change, disk, outcome.ops)}
+    if load.has_cgroup:
+        group, span = f"cgroup.{load.name}", series.span(load.vm, load.name)
+        used = series.values(load.vm, f"{group}.memory.current", span)
+        found["memory_mib"] = statistics.fmean(used) / MIB
+        found["refaults_per_op"] = change[f"{group}.workingset_refault_file"] / outcome.ops
+        found["cpu_pct"] = change[f"{group}.usage_usec"] / 1e4 / max(span[1] - span[0], 0.01)
+    return found
+
+
+def _of_disk(change: Counters, source: str, ops: int) -> dict[str, float]:
+    return {
+        f"disk_{counter}_per_op": change[f"{source}.{counter}"] / ops
+        for counter in ("reads", "read_bytes", "writes")
+    }

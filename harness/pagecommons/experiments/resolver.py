@@ -1,0 +1,215 @@
+"""Turns the layers of an experiment file into a setup for each case and variant."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from pagecommons.base.errors import suggest
+from pagecommons.base.settings import Context
+from pagecommons.experiments.experiment import Event, Placed, Setup, harness_metrics
+from pagecommons.experiments.schema import (
+    Branch,
+    EventTable,
+    File,
+    GuestChange,
+    GuestSettings,
+    Layer,
+    Limit,
+    Placement,
+    Table,
+    Variant,
+)
+from pagecommons.experiments.tables import (
+    KeyPath,
+    Merged,
+    Mistake,
+    check_identifier,
+    merge,
+    pick,
+    validate,
+)
+from pagecommons.machine import TOPOLOGIES
+from pagecommons.machine.disk import MAX_VOLUMES
+from pagecommons.systems import system
+from pagecommons.workloads import workload
+
+Guests = Mapping[str, GuestSettings]
+Sections = Mapping[str, Mapping[str, Merged]]
+
+
+@dataclass(frozen=True)
+class Resolver:
+    """A file whose top level has been checked."""
+
+    file: File
+    folder: Path
+    cases: Mapping[str, Branch]
+    variants: Mapping[str, Variant]
+    baseline: str
+    given: Mapping[str, Table]
+
+    def setups(self, scale: str) -> list[Setup]:
+        """Return every variant of every case, at one scale."""
+        return [setup for case in self.cases for setup in self._case(case, scale)]
+
+    def _case(self, case: str, scale: str) -> list[Setup]:
+        merged = {
+            variant: merge(
+                *_scaled((), self.file, scale),
+                *_scaled(("cases", case), self.cases[case], scale),
+                *_scaled(("variants", variant), layer, scale),
+            )
+            for variant, layer in self.variants.items()
+        }
+        guests = {
+            name: _guests(each["guests"], self.file.topology) for name, each in merged.items()
+        }
+        setups = []
+        for variant, tables in merged.items():
+            if not tables["workloads"]:
+                raise Mistake(("workloads",), "is required: add a table such as [workloads.fio]")
+            own = guests[variant]
+            first, *others = (
+                self._workload(table, own, guests[self.baseline])
+                for table in tables["workloads"].values()
+            )
+            systems = _systems(tables["systems"], own)
+            kernel = self.variants[variant].kernel
+            setup = Setup(case, variant, own, first, systems, kernel, tuple(others))
+            events = [_event(table, setup) for table in tables["events"].values()]
+            setup = replace(setup, events=tuple(sorted(events, key=lambda event: event.at)))
+            _check_needs(setup, tables)
+            setups.append(setup)
+        return _separate(setups)
+
+    def _workload(self, table: Merged, guests: Guests, baseline: Guests) -> Placed:
+        check_identifier(table, "a workload")
+        name, kinds, values = str(table.where[-1]), workload.available(), table.values
+        named_at = table.locate(("kind",)) if "kind" in values else table.where
+        kind = pick(named_at, "workload", values.pop("kind", name), kinds)
+        vm = pick(table.locate(("vm",)), "guest", values.pop("vm", next(iter(guests))), guests)
+        fields = kinds[kind].model_fields
+        ours = [key for key in Placement.model_fields if key not in fields]
+        # Here and not by the workload, which could not suggest the harness's keys.
+        for key in values:
+            if key not in (known := ["kind", "vm", *ours, *fields]):
+                raise Mistake(table.locate((key,)), f"unknown key. {suggest(key, known)}")
+
+        taken = replace(table, values={key: values.pop(key) for key in ours if key in values})
+        if kinds[kind].UNDISTURBED and taken.values:
+            raise Mistake(table.locate((next(iter(taken.values)),)), f"does not apply to {kind}")
+        placement = validate(Placement, taken, _memories(guests, vm))
+        if placement.stop_at is not None:
+            if "duration" not in fields:
+                problem = f"{kind} does a fixed amount of work, and cannot stop at a time"
+                raise Mistake(table.locate(("stop_at",)), problem)
+            values["duration"] = f"{placement.stop_at - placement.start_at:.3f} s"
+            table.origins["duration"] = table.origins["stop_at"]
+        values.update(self.given.get(kind, {}))
+        sized_by = guests if kinds[kind].SIZES_FOLLOW_VARIANT else baseline
+        settings = validate(kinds[kind], table, Context(_memories(sized_by, vm), self.folder))
+        return Placed(name, kind, vm, settings, placement.start_at, placement.memory_limit)
+
+
+def _scaled(where: KeyPath, layer: File | Branch, scale: str) -> Iterator[tuple[KeyPath, Layer]]:
+    yield where, layer
+    if scale in layer.scales:
+        yield (*where, "scales", scale), layer.scales[scale]
+
+
+def _memories(guests: Guests, own: str | None = None) -> dict[str, int]:
+    found = {name: guest.memory for name, guest in guests.items()}
+    return found | {"RAM": found[own]} if own else found
+
+
+def _guests(tables: Mapping[str, Merged], topology: str) -> dict[str, GuestSettings]:
+    names = TOPOLOGIES[topology]
+    guests = {name: GuestSettings() for name in names if name not in tables}
+    for name, table in tables.items():
+        pick(table.where, f"guest of topology {topology}:", name, names)
+        guests[name] = validate(GuestSettings, table, _memories(guests))
+    return {name: guests[name] for name in names}
+
+
+def _systems(tables: Mapping[str, Merged], guests: Guests) -> dict[str, system.System]:
+    systems = {}
+    for name, table in tables.items():
+        kind = system.available()[pick(table.where, "system", name, system.available())]
+        if len(guests) < kind.MIN_GUESTS:
+            raise Mistake(table.where, f"needs a topology of {kind.MIN_GUESTS} guests or more")
+        systems[name] = validate(kind, table, _memories(guests))
+    return systems
+
+
+def _event(table: Merged, setup: Setup) -> Event:
+    check_identifier(table, "an event")
+    event = validate(EventTable, table)
+    vms = {load.name: load.vm for load in setup.workloads}
+
+    def within(section: str, what: str, valid: Mapping[str, object]) -> dict[str, Merged]:
+        found = {}
+        for name, values in getattr(event, section).items():
+            found[name] = Merged(table.locate((section, name)), values)
+            pick(found[name].where, f"{what} of variant {setup.variant}:", name, valid)
+            if not values:
+                raise Mistake(found[name].where, "changes nothing")
+        return found
+
+    if not (event.guests or event.workloads or event.systems):
+        raise Mistake(table.where, "changes nothing: give it guests, workloads or systems")
+    guests = within("guests", "guest", setup.guests)
+    limits = within("workloads", "workload", vms)
+    return Event(
+        str(table.where[-1]),
+        event.at,
+        {name: validate(GuestChange, each) for name, each in guests.items()},
+        {n: validate(Limit, each, _memories(setup.guests, vms[n])) for n, each in limits.items()},
+        _systems(within("systems", "system", setup.systems), setup.guests),
+    )
+
+
+def _check_needs(setup: Setup, tables: Sections) -> None:
+    """Refuse a setup that lacks what its workloads or its systems need."""
+    for load in setup.workloads:
+        where = tables["workloads"][load.name].where
+        if load.settings.UNDISTURBED and (setup.other_workloads or setup.events):
+            raise Mistake(where, f"{load.kind} runs alone, with no other workload and no event")
+        if len(setup.on(load.vm)) > MAX_VOLUMES:
+            raise Mistake(where, f"a guest runs at most {MAX_VOLUMES} workloads")
+        if taken := sorted(load.settings.declared.keys() & harness_metrics()):
+            raise Mistake(where, f"the harness itself measures {taken[0]}: choose another name")
+        for name in load.settings.NEEDS_SYSTEMS:
+            if name not in setup.systems:
+                raise Mistake(where, f"needs systems.{name}, which variant {setup.variant!r} lacks")
+    if setup.counts_instructions:
+        vm, reason = setup.workload.vm, f"since {setup.workload.kind} counts instructions"
+        if len(setup.guests) > 1:
+            raise Mistake(("topology",), f'must be "single", {reason}')
+        if setup.guests[vm].cpus > 1:
+            raise Mistake(tables["guests"][vm].locate(("cpus",)), f"must be 1, {reason}")
+    for name, enabled in setup.systems.items():
+        if setup.kernel == "stock" and enabled.NEEDS_PATCHES:
+            where = ("variants", setup.variant, "kernel")
+            raise Mistake(where, f"the stock kernel lacks {name}, which this variant switches on")
+
+
+def _separate(setups: list[Setup]) -> list[Setup]:
+    """Give volumes and cgroups to the workloads of a case that need them.
+
+    What one variant needs, all get: their metrics then have the same names and meaning.
+    """
+    shared = {vm for setup in setups for vm in setup.measured if len(setup.on(vm)) > 1}
+    limited = {load.name for setup in setups for load in setup.workloads if load.memory_limit}
+    limited |= {name for setup in setups for event in setup.events for name in event.workloads}
+    separated = []
+    for setup in setups:
+        volumes: Counter[str] = Counter()
+        loads = []
+        for load in setup.workloads:
+            volumes[load.vm] += load.vm in shared
+            has_cgroup = load.vm in shared or load.name in limited
+            separate = replace(load, volume=volumes[load.vm], has_cgroup=has_cgroup)
+            loads.append(load if load.settings.UNDISTURBED else separate)
+        separated.append(replace(setup, workload=loads[0], other_workloads=tuple(loads[1:])))
+    return separated

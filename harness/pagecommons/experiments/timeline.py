@@ -1,0 +1,94 @@
+"""Runs a trial's workloads side by side, each from its time, and its events at theirs."""
+
+import queue
+import threading
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+
+from pagecommons.experiments.experiment import Event, Placed, Setup
+from pagecommons.experiments.sampler import CGROUPS, Sampler, Series, mark_command
+from pagecommons.machine import Cluster, Guest
+from pagecommons.results.store import Point
+from pagecommons.systems.system import InvalidTrialError
+from pagecommons.workloads.workload import Stage
+
+_COMMAND_TIMEOUT_S = 600
+
+
+def together(jobs: Sequence[Callable[[], object]]) -> None:
+    """Run functions at once, and raise the first failure without waiting for the others.
+
+    Those end by themselves, with their guests.
+    """
+    results: queue.SimpleQueue[Exception | None] = queue.SimpleQueue()
+
+    def attempt(job: Callable[[], object]) -> None:
+        try:
+            job()
+            results.put(None)
+        except Exception as error:
+            results.put(error)
+
+    for job in jobs:
+        threading.Thread(target=attempt, args=(job,), daemon=True).start()
+    for _ in jobs:
+        if error := results.get():
+            raise error
+
+
+def set_limit(guest: Guest, workload: str, limit: int) -> None:
+    """Limit a workload's memory.  This returns once the excess has been reclaimed."""
+    guest.run(f"echo {limit} >{CGROUPS}/{workload}/memory.max", timeout=_COMMAND_TIMEOUT_S)
+
+
+def play(
+    setup: Setup,
+    cluster: Cluster,
+    stages: Mapping[str, Stage],
+    samplers: Mapping[str, Sampler],
+    series: Series,
+) -> dict[str, str]:
+    """Return each workload's output, once the last has ended."""
+    outputs: dict[str, str] = {}
+    over = threading.Event()
+
+    def run(load: Placed) -> None:
+        if over.wait(load.start_at - series.now()):
+            return
+        begin, end = mark_command(load.name, "begin"), mark_command(load.name, "end")
+        samplers[load.vm].mark(load.name, "begin")
+        output = load.settings.run(replace(stages[load.name], begin=begin, end=end))
+        samplers[load.vm].mark(load.name, "end")
+        outputs[load.name] = output
+        if len(outputs) == len(setup.workloads):
+            over.set()
+
+    def run_events() -> None:
+        for event in setup.events:
+            if over.wait(event.at - series.now()):
+                raise InvalidTrialError(
+                    f"the workloads ended after {series.now():.1f} s, "
+                    f"before event {event.name!r} at {event.at:g} s"
+                )
+            series.points.append(Point(series.now(), setup.workload.vm, f"event.{event.name}", 1))
+            _apply(event, setup, cluster)
+
+    try:
+        together([*(partial(run, load) for load in setup.workloads), run_events])
+    finally:
+        over.set()
+    return outputs
+
+
+def _apply(event: Event, setup: Setup, cluster: Cluster) -> None:
+    for settings in event.systems.values():
+        settings.change(cluster)
+    for load in setup.workloads:
+        if (change := event.workloads.get(load.name)) and change.memory_limit:
+            set_limit(cluster[load.vm], load.name, change.memory_limit)
+    for name, guest in event.guests.items():
+        if guest.disk:
+            cluster[name].disk.set_model(guest.disk)
+        for command in guest.run:
+            cluster[name].run(command, timeout=_COMMAND_TIMEOUT_S)
