@@ -1,0 +1,1 @@
+"""The database, the terminals and the audit of the workload `tpcc`."""

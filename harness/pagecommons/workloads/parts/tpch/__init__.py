@@ -1,0 +1,1 @@
+"""The database, the queries and the answers of the workload `tpch`."""
