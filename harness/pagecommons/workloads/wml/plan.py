@@ -1,0 +1,185 @@
+"""Compiles a script for flowrun, and refuses what that cannot run.
+
+vm-images/tools/flowrun/plan.c reads the result, and trusts it to use each fd properly.
+"""
+
+from dataclasses import dataclass, field
+
+from pagecommons.base.units import GIB, MIB
+from pagecommons.workloads.wml.script import Fileset, Script, kind_of, walk
+from pagecommons.workloads.wml.syntax import Command, WmlError
+
+_COMMANDS = (
+    *("define file", "define fileset", "define process", "thread", "eventgen"),
+    *("create files", "create filesets", "echo", "usage", "run"),
+)
+_OPENING = ("openfile", "createfile")
+_SIZED = ("read", "write", "appendfilerand")
+_WHOLE = ("readwholefile", "writewholefile")
+_LIMITS = ("opslimit", "bwlimit")
+FLOWOPS = (
+    *(*_OPENING, *_SIZED, *_WHOLE, *_LIMITS),
+    *("closefile", "deletefile", "statfile", "fsync", "delay"),
+)
+_LACKING = (
+    *("dirgamma", "dirdepthrv", "leafdirs", "nice", "useism", "ioprio"),
+    *("opennext", "indexed", "blocking", "highwater"),
+)
+_FLAGS = ("random", "directio", "dsync", "noreadahead")
+_LAST_FD = 127
+_SECTOR = 512
+_READ_ONLY, _WRITE_ONLY, _READ_WRITE = range(3)
+
+
+def compile_plan(script: Script) -> str:
+    """Return the text that flowrun reads."""
+    _check_supported(script)
+    rates = [command.number("rate", None) for command in script.named("eventgen")]
+    definitions = script.named("define file", "define fileset")
+    filesets = [_fileset(*pair) for pair in zip(script.filesets, definitions, strict=True)]
+    processes = [
+        process
+        for process in script.named("define process")
+        if any(thread.number("instances", 1) for thread in process.body)
+        for _ in range(process.number("instances", 1))
+    ]
+    threads = [
+        _thread(thread, number, script)
+        for number, process in enumerate(processes)
+        for thread in process.body
+    ]
+    head = _words("plan", rates[-1] if rates else 0, len(filesets), len(processes), len(threads))
+    return "".join([head, *filesets, *threads])
+
+
+def _lacks(line: int, what: str) -> WmlError:
+    advice = "`bench --filebench PATH` runs the real program"
+    return WmlError(line, f"the built-in engine does not support {what}; {advice}")
+
+
+def _check_supported(script: Script) -> None:
+    for command in walk(script.commands):
+        if command.name.startswith("flowop "):
+            if kind_of(command) not in FLOWOPS:
+                raise _lacks(command.line, f"the flowop {kind_of(command)!r}")
+        elif command.name == "set mode":
+            if command.arguments != ("quit", "timeout"):
+                words = " ".join(map(str, command.arguments))
+                raise _lacks(command.line, f"the command 'set mode {words}'")
+        elif command.name not in _COMMANDS:
+            raise _lacks(command.line, f"the command {command.name!r}")
+        for key, found in command.attributes.items():
+            # dirgamma=0 asks for folders of equal width, which they are.
+            if (key in _LACKING or key[0] == "$") and (key, found.value) != ("dirgamma", 0):
+                raise _lacks(found.line, f"the attribute {found.name!r}")
+
+
+def _words(*words: object) -> str:
+    return " ".join(map(str, words)) + "\n"
+
+
+def _fileset(fileset: Fileset, command: Command) -> str:
+    sizes = fileset.sizes
+    if sizes.tabular:
+        raise _lacks(command.attributes["size"].line, "a size from a 'randtable'")
+    command.number("dirwidth", 0)
+    access = _WRITE_ONLY if command.flag("writeonly") else _READ_WRITE
+    return _words(
+        *("fileset", fileset.name, fileset.entries, fileset.present, fileset.width),
+        _READ_ONLY if command.flag("readonly") else access,
+        *(sizes.base, sizes.spread, sizes.shape, sizes.round, sizes.low, sizes.high),
+    )
+
+
+def _thread(thread: Command, process: int, script: Script) -> str:
+    memsize = thread.number("memsize", 0)
+    head = _words("thread", process, thread.number("instances", 1), memsize, len(thread.body))
+    steps = [_step(flowop, thread, script) for flowop in thread.body]
+    _check_handles(thread, script)
+    return "".join([head, *steps])
+
+
+def _step(flowop: Command, thread: Command, script: Script) -> str:
+    filesets = [fileset.name for fileset in script.filesets]
+    name, fd = flowop.get("filename"), flowop.number("fd", 0, most=_LAST_FD)
+    return _words(
+        *(kind_of(flowop), flowop.get("name"), -1 if name is None else filesets.index(str(name))),
+        *(fd, flowop.number("srcfd", 0, most=_LAST_FD) or fd, _target(flowop, thread)),
+        *(flowop.number("iters", 1, least=1), _iosize(flowop, thread.number("memsize", 0))),
+        *(flowop.number("workingset", 0), flowop.number("value", 0, most=10**6)),
+        *(int(flowop.flag(key)) for key in _FLAGS),
+    )
+
+
+def _target(flowop: Command, thread: Command) -> int:
+    names, target = [other.get("name") for other in thread.body], flowop.get("target")
+    if target is None:
+        return -1
+    if target not in names:
+        raise flowop.error("target", f"{target!r} is not a flowop of this thread")
+    return names.index(target)
+
+
+def _iosize(flowop: Command, memsize: int) -> int:
+    if kind_of(flowop) in _SIZED:
+        iosize = flowop.number("iosize", None, 1, GIB)
+    elif kind_of(flowop) in _WHOLE:
+        iosize = flowop.number("iosize", 0, 0, GIB) or min(memsize or MIB, MIB)
+    else:
+        return 0
+    if 0 < memsize < iosize:
+        raise flowop.error("iosize", f"is more than the thread's memsize, {memsize}")
+    if flowop.flag("directio") and iosize % _SECTOR:
+        raise flowop.error("iosize", f"must be a multiple of {_SECTOR} with directio")
+    return iosize
+
+
+@dataclass
+class _Handles:
+    """A thread's fds: the fileset of the file that each has or last had, and which are open."""
+
+    filesets: dict[int, str] = field(default_factory=dict)
+    open: set[int] = field(default_factory=set)
+
+
+def _check_handles(thread: Command, script: Script) -> None:
+    """Follow the loop until it repeats itself."""
+    handles = _Handles()
+    access = {c.get("name"): c for c in script.named("define file", "define fileset")}
+    for flowop in thread.body * 3:
+        for _ in range(min(flowop.number("iters", 1), 2)):
+            _follow(flowop, handles)
+        if kind_of(flowop) in (*_SIZED, *_WHOLE):
+            name = handles.filesets[flowop.number("fd", 0)]
+            barred = "writeonly" if kind_of(flowop).startswith("read") else "readonly"
+            if access[name].flag(barred):
+                raise WmlError(flowop.line, f"{flowop.name}: {name!r} is {barred}")
+
+
+def _follow(flowop: Command, handles: _Handles) -> None:
+    kind, fd, named = kind_of(flowop), flowop.number("fd", 0), flowop.get("filename")
+
+    def require(condition: object, problem: str) -> None:
+        if not condition:
+            raise WmlError(flowop.line, f"{flowop.name}: {problem}")
+
+    if kind in (*_OPENING, *_SIZED, *_WHOLE):
+        if fd not in handles.open:
+            require(named, f"fd {fd} is not open, and it names no file or fileset")
+            handles.filesets[fd] = str(named)
+            handles.open.add(fd)
+        else:
+            require(kind not in _OPENING, f"fd {fd} is still open")
+            held = handles.filesets[fd]
+            require(not fd or named in (None, held), f"fd {fd} has a file of {held!r}")
+        source = flowop.number("srcfd", 0) or fd
+        require(source in handles.filesets, f"srcfd {source} has had no file")
+    elif kind in ("closefile", "fsync"):
+        require(fd in handles.open, f"fd {fd} is not open")
+        if kind == "closefile":
+            handles.open.remove(fd)
+    elif kind == "deletefile" and fd and fd in handles.filesets:
+        require(fd not in handles.open, f"the built-in engine needs fd {fd} closed first")
+        del handles.filesets[fd]
+    elif kind == "deletefile" or (kind == "statfile" and not (fd and fd in handles.open)):
+        require(named, "it names no file or fileset")
