@@ -16,6 +16,7 @@ import pytest
 
 from pagecommons import machine
 from pagecommons.base import cache
+from pagecommons.experiments.testbed import Testbed
 from pagecommons.image import Image, build_image
 from pagecommons.kernel import Kernel, build_kernel
 from pagecommons.machine import TOPOLOGIES, Cluster, Guest, GuestError, GuestSpec
@@ -53,6 +54,11 @@ def image(cache_in_use: None) -> Image:
 @pytest.fixture(scope="session")
 def accelerator(kernel: Kernel) -> str:
     return _accelerator(kernel)
+
+
+@pytest.fixture(scope="session")
+def testbed(kernel: Kernel, image: Image, accelerator: str) -> Testbed:
+    return Testbed(kernel, image, accelerator)
 
 
 @pytest.fixture(scope="module")

@@ -105,7 +105,7 @@ class Resolver:
                 problem = f"{kind} does a fixed amount of work, and cannot stop at a time"
                 raise Mistake(table.locate(("stop_at",)), problem)
             values["duration"] = f"{placement.stop_at - placement.start_at:.3f} s"
-            table.origins["duration"] = table.origins["stop_at"]
+            table.origins["duration"] = (*table.origins["stop_at"], "stop_at")
         values.update(self.given.get(kind, {}))
         sized_by = guests if kinds[kind].SIZES_FOLLOW_VARIANT else baseline
         settings = validate(kinds[kind], table, Context(_memories(sized_by, vm), self.folder))

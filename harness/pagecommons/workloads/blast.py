@@ -2,6 +2,7 @@
 
 import glob
 import itertools
+import re
 import shlex
 import shutil
 from collections.abc import Mapping, Sequence
@@ -26,12 +27,18 @@ _OVERHEAD = 1.5
 _MAX_DRAWS = 200
 _FORMAT = "6 qstart qend sstart send score nident btop stitle"
 
+# A database that has identifiers of its own cannot be asked for its Nth sequence.
 _DRAW = """total=$(blastdbcmd -db {db} -info | grep -oP '^\\s*\\K[0-9,]+(?= sequences;)' | tr -d ,)
+name() {{ echo "gnl|BL_ORD_ID|$1"; }}
+if ! blastdbcmd -db {db} -entry "$(name 0)" &>/dev/null; then
+    blastdbcmd -db {db} -entry all -outfmt %i >identifiers
+    name() {{ sed -n "$(($1 + 1)){{p;q}}" identifiers; }}
+fi
 RANDOM={seed}
 for ((query = 1, draws = 0; query <= {queries}; draws++)); do
     ((draws < {limit})) || {{ echo 'Few sequences are as long as query_length.' >&2; exit 1; }}
-    entry="gnl|BL_ORD_ID|$(((RANDOM << 30 | RANDOM << 15 | RANDOM) % total))"
-    sequence=$(blastdbcmd -db {db} -entry "$entry" -outfmt %s -target_only)
+    number=$(((RANDOM << 30 | RANDOM << 15 | RANDOM) % total))
+    sequence=$(blastdbcmd -db {db} -entry "$(name $number)" -outfmt %s)
     sequence=${{sequence%%$'\\n'*}}
     ((${{#sequence}} >= {length})) || continue
     from=$(((RANDOM << 15 | RANDOM) % (${{#sequence}} - {length} + 1)))
@@ -137,7 +144,8 @@ class Blast(Rounds):
         if self.database is None:
             return []
         path = Path(self.database)
-        return sorted(f for f in path.parent.glob(f"{glob.escape(path.name)}.*") if f.is_file())
+        found = path.parent.glob(f"{glob.escape(path.name)}.*")
+        return sorted(file for file in found if re.fullmatch(r"\.[np]\w\w", file.suffix))
 
     @property
     def _volumes(self) -> list[str]:

@@ -90,7 +90,7 @@ class Command(Rounds):
             raise BadKeyError("files", "two have the same name, and would land in one folder")
         for name in self.metrics:
             if not re.fullmatch(r"[a-z]\w{0,63}", name, re.ASCII) or name in self.METRICS:
-                problem = f"{name!r} is taken, or is not a name such as hit_pct"
+                problem = f"{name!r} is taken, or is not a name such as rows_per_s"
                 raise BadKeyError("metrics", problem)
         return self
 
@@ -134,7 +134,7 @@ class Command(Rounds):
 
     def start(self, stage: Stage) -> None:
         if self.server_command:
-            stage.script("chown", [f"chown -R {USER}: {stage.folder}"], self.round_timeout)
+            stage.script("chown", [f"chown -R {USER}:{USER} {stage.folder}"], self.round_timeout)
             self._server(stage).start()
 
     def tasks(self, stage: Stage) -> Sequence[Task]:

@@ -31,7 +31,7 @@ _OPTIONS = (
 _NUMBER = r"([0-9]{1,15}(?:\.[0-9]{1,9})?)"
 _SECOND = re.compile(rf"^\[ {_NUMBER}s \] thds: \d+ tps: {_NUMBER} ", re.MULTILINE)
 _BUCKET = re.compile(rf"^ +{_NUMBER} \|[* ]* ([0-9]{{1,18}})$", re.MULTILINE)
-_FIELDS = ("transactions", "total time", "avg", "execution time (avg/stddev)")
+_FIELDS = ("transactions", "total time", "avg")
 
 
 class Mariadb(Application):
@@ -91,9 +91,10 @@ class Mariadb(Application):
             re.search(rf"^ +{re.escape(f)}: +{_NUMBER}", output, re.MULTILINE) for f in _FIELDS
         ]
         histogram = [(1000 * float(ms), int(count)) for ms, count in _BUCKET.findall(output)]
-        if "FATAL" in output or not all(found) or not any(count for _, count in histogram):
+        ended = "Threads fairness" in output and "FATAL" not in output
+        if not (ended and all(found) and any(count for _, count in histogram)):
             raise failure("sysbench printed no whole result", output)
-        count, seconds, mean_ms, _ = (float(field[1]) for field in found if field)
+        count, seconds, mean_ms = (float(field[1]) for field in found if field)
         if count < 1 or seconds < 0.95 * round(self.duration):
             raise failure(f"sysbench stopped after {seconds:g} s of {self.duration:g}", output)
         ops = int(count)

@@ -28,15 +28,12 @@ _STEP = re.compile(r"% <= ([0-9]{1,9}\.[0-9]+) milliseconds \(cumulative count (
 _MEAN = re.compile(r"^ +avg +min .*\n +([0-9]{1,9}\.[0-9]+) ", re.MULTILINE)
 
 # A value starts with the SHA-1 of its key and its rest, or is the one that redis-benchmark sets.
-_AUDIT = """local wrong, benchmarks = 0, nil
+_AUDIT = """local wrong, benchmarks = 0, redis.call('GET', 'key:__rand_int__')
 for number = 0, ARGV[1] - 1 do
     local key = string.format('key:%012d', number)
     local value = redis.call('GET', key)
-    if not value then
-        wrong = wrong + 1
-    elseif value ~= benchmarks and value:sub(1, 40) ~= redis.sha1hex(key .. value:sub(41)) then
-        if benchmarks then wrong = wrong + 1 else benchmarks = value end
-    end
+    local stamped = value and value:sub(1, 40) == redis.sha1hex(key .. value:sub(41))
+    if not stamped and value ~= benchmarks then wrong = wrong + 1 end
 end
 return 'wrong_values:' .. wrong"""
 
@@ -124,7 +121,9 @@ class Redis(Rounds):
     def verify(self, stage: Stage, output: str) -> None:
         client = f"redis-cli -s {_socket(stage)}"
         steps = [
-            f"{client} info stats | grep misses",
+            f"{client} info stats | grep keyspace_misses",
+            # With no range of keys, this leaves its value under the key that _AUDIT compares with.
+            f"redis-benchmark -s {_socket(stage)} -d {self.value_size} -t set -n 1 >/dev/null",
             f"{client} eval {shlex.quote(_AUDIT)} 0 {self._keys}",
         ]
         said = stage.script("verify", steps, GRACE_S + self.round_timeout, "redis-cli")
