@@ -43,7 +43,9 @@ def check(output: str, log: Log) -> None:
     if found.keys() != RULES.keys() | done.keys():
         raise failure("psql did not finish the TPC-C consistency check", output)
     problems = [
-        f"{name} fails for {found[name]}: {rule}" for name, rule in RULES.items() if found[name]
+        f"{name} fails in {found[name]} row(s): {rule}"
+        for name, rule in RULES.items()
+        if found[name]
     ] + [
         f"{name}: {found[name]} in the database, {count} by pgbench's log"
         for name, count in done.items()
