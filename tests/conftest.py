@@ -4,7 +4,7 @@ import os
 
 import pytest
 
-_MARKED_FIXTURES = ("debug_kernel", "hostile_guest")
+_MARKED_FIXTURES = ("debug_kernel", "hostile_guest", "testbed")
 
 
 def pytest_configure(config: pytest.Config) -> None:

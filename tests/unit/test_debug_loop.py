@@ -132,7 +132,7 @@ def test_the_selected_tests_get_their_kernels_and_their_lanes(
     environment = {"PAGECOMMONS_TEST_KERNEL": "perf"}
 
     lanes = test_task._prepare(["tests", "-k", expression], environment)
-    assert (flavours, len(lanes)) == (built, 3 if len(built) > 1 else 1)
+    assert (sorted(flavours), len(lanes)) == (sorted(built), 4 if len(built) > 1 else 1)
     assert pytests.run(lanes, environment) == status
     output = capfd.readouterr().out
     assert all(output.count(summary) == 1 for summary in summaries)

@@ -1,15 +1,16 @@
 """TPC-C's consistency check, on a database that has been tampered with."""
 
 import re
+from dataclasses import replace
 
 import pytest
 
-from pagecommons.experiments import dataset, loader, testbed
-from pagecommons.image import build_image
+from pagecommons.experiments import dataset, loader
 from pagecommons.results import store
 from pagecommons.workloads.parts.postgres import Postgres
 from pagecommons.workloads.parts.tpcc.audit import RULES
 from pagecommons.workloads.workload import Stage, WorkloadError
+from support.experiments import workloads_image
 
 # The data set is that of the case `tpcc` at scale smoke, so one image serves both.
 SMALL = """\
@@ -32,12 +33,12 @@ UPDATE history SET h_date = now() WHERE (h_c_w_id, h_c_d_id, h_c_id) = (1, 6, 1)
 """
 
 
-def test_a_corrupted_database_is_refused(kernel, cache_in_use, accelerator, tmp_path):
+def test_a_corrupted_database_is_refused(testbed, tmp_path):
     (tmp_path / "mine.toml").write_text(SMALL)
     experiment = loader.load(tmp_path / "mine.toml", "quick")
     setup = next(iter(experiment.trials())).setup
     tpcc = setup.workload.settings
-    guests = testbed.Testbed(kernel, build_image(packages=tpcc.needed_packages), accelerator)
+    guests = replace(testbed, image=workloads_image())
     data = dataset.prepare(setup.workload, experiment.seed, guests, store.create_at(tmp_path / "r"))
     with guests.start(setup.specs(data), tmp_path) as cluster:
         stage = Stage(cluster["guest"], 1, tmp_path, "tpcc")

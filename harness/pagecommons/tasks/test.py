@@ -8,7 +8,7 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from invoke.context import Context
 from invoke.tasks import task
@@ -25,10 +25,17 @@ _LINTERS = {
     "mypy": ("mypy",),
     "import-linter": ("lint-imports",),
 }
-# Three of about the same length keep two cores busy to the end.
-_LANES = ("not debug_kernel", "debug_kernel and not hostile_guest", "hostile_guest")
+# Four of about the same length keep two cores busy to the end.
+_LANES = (
+    "not debug_kernel and not testbed",
+    "testbed",
+    "debug_kernel and not hostile_guest",
+    "hostile_guest",
+)
 # tests/conftest.py prints this.
 _KERNELS = re.compile(r"^kernels needed: (.*)$", re.MULTILINE)
+
+T = TypeVar("T")
 
 
 @precheck("test")
@@ -54,7 +61,7 @@ def test(
     environment = {"PAGECOMMONS_TEST_KERNEL": flavour}
     selection = ["tests/unit" if unit else "tests", *(["-k", k] if k else [])]
     # A build from nothing starts with steps that leave cores idle.
-    linting = _in_background(list if k else _lint)
+    linting = _in_background(list[str] if k else _lint)
     lanes = [selection] if unit else _prepare(selection, environment)
     failed = linting.result()
     for number in range(1, repeat + 1):
@@ -68,9 +75,9 @@ def test(
         raise PagecommonsError(f"failed: {', '.join(failed)}")
 
 
-def _in_background(work: Callable[[], list[str]]) -> Future[list[str]]:
+def _in_background(work: Callable[[], T]) -> Future[T]:
     """Unlike an executor's, this thread does not hold up a command that is interrupted."""
-    future: Future[list[str]] = Future()
+    future: Future[T] = Future()
 
     def run() -> None:
         try:
@@ -108,8 +115,10 @@ def _prepare(selection: list[str], environment: dict[str, str]) -> list[list[str
     """Build what the selected tests need, and return the arguments of each pytest to run."""
     needed = _KERNELS.search(pytests.collect(selection, environment))
     flavours = needed[1].split() if needed else []
-    for flavour in flavours:
-        build_for_tests(flavour)
+    # Side by side, since each has long steps that use one core.
+    builds = [_in_background(partial(build_for_tests, flavour)) for flavour in flavours]
+    for build in builds:
+        build.result()
     # An emulated guest keeps about one core busy.
     if len(flavours) > 1 and len(os.sched_getaffinity(0)) > 1:
         return [[*selection, "-m", marks] for marks in _LANES]
