@@ -53,6 +53,9 @@ def _supply(workload: Placed, seed: int, image: Path) -> None:
         disk.format_image(image, workload.disk_size, files)
     except OSError as error:
         raise PagecommonsError(f"cannot write the data for {workload.name}: {error}") from error
+    finally:
+        # Copies of the user's folders may be read-only.
+        process.run(["chmod", "-R", "u+rwX", files], check=False)
     shutil.rmtree(files)
 
 

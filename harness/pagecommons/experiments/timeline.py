@@ -2,10 +2,12 @@
 
 import queue
 import threading
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 
+from pagecommons.base.errors import PagecommonsError
 from pagecommons.experiments.experiment import Event, Placed, Setup
 from pagecommons.experiments.sampler import CGROUPS, Sampler, Series, mark_command
 from pagecommons.machine import Cluster, Guest
@@ -16,7 +18,7 @@ from pagecommons.workloads.workload import Stage
 _COMMAND_TIMEOUT_S = 600
 
 
-def together(jobs: Sequence[Callable[[], object]]) -> None:
+def _together(jobs: Sequence[Callable[[], object]]) -> None:
     """Run functions at once, and raise the first failure without waiting for the others.
 
     Those end by themselves, with their guests.
@@ -35,6 +37,29 @@ def together(jobs: Sequence[Callable[[], object]]) -> None:
     for _ in jobs:
         if error := results.get():
             raise error
+
+
+@contextmanager
+def about(load: Placed, setup: Setup) -> Iterator[None]:
+    """Say which workload an error is about, if there are several."""
+    try:
+        yield
+    except PagecommonsError as error:
+        if setup.other_workloads:
+            error.add_note(f"This is about workload {load.name!r}.")
+        raise
+
+
+def warm(setup: Setup, stages: Mapping[str, Stage]) -> None:
+    """Warm the workloads at once, so that they share the caches as they will when measured."""
+
+    def warm_one(load: Placed) -> None:
+        with about(load, setup):
+            load.settings.warm(stages[load.name])
+
+    _together(
+        [partial(warm_one, load) for load in setup.workloads if not load.settings.starts_cold]
+    )
 
 
 def set_limit(guest: Guest, workload: str, limit: int) -> None:
@@ -58,7 +83,8 @@ def play(
             return
         begin, end = mark_command(load.name, "begin"), mark_command(load.name, "end")
         samplers[load.vm].mark(load.name, "begin")
-        output = load.settings.run(replace(stages[load.name], begin=begin, end=end))
+        with about(load, setup):
+            output = load.settings.run(replace(stages[load.name], begin=begin, end=end))
         samplers[load.vm].mark(load.name, "end")
         outputs[load.name] = output
         if len(outputs) == len(setup.workloads):
@@ -75,7 +101,7 @@ def play(
             _apply(event, setup, cluster)
 
     try:
-        together([*(partial(run, load) for load in setup.workloads), run_events])
+        _together([*(partial(run, load) for load in setup.workloads), run_events])
     finally:
         over.set()
     return outputs

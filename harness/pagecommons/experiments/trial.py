@@ -4,7 +4,6 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 
 from pagecommons.base.errors import PagecommonsError
@@ -36,9 +35,9 @@ def run_trial(trial: Trial, testbed: Testbed, data_set: DataSets, logs: Path) ->
         _configure(cluster, setup)
         _check(cluster, setup)
         for load in setup.workloads:
-            servers.enter_context(_serving(load, stages[load.name]))
-        warming = (load for load in setup.workloads if not load.settings.starts_cold)
-        timeline.together([partial(load.settings.warm, stages[load.name]) for load in warming])
+            with timeline.about(load, setup):
+                servers.enter_context(_serving(load, stages[load.name]))
+        timeline.warm(setup, stages)
         try:
             outcomes = _measure(cluster, setup, stages, series)
         finally:
@@ -89,7 +88,7 @@ def _check(cluster: Cluster, setup: Setup) -> None:
         wants = {name: min(size, limits[name] or size) for name, size in wants.items()}
         for load in loads:
             beside = sum(wants.values()) - wants[load.name]
-            with _about(load, setup):
+            with timeline.about(load, setup):
                 validity.check_exceeds_cache(load.settings, meminfo, limits[load.name], beside)
                 validity.check_cold(load.settings, cluster[vm].disk.counters(load.volume))
 
@@ -111,7 +110,7 @@ def _measure(
         guest.disk.set_model("native")
     outcomes = {}
     for load in setup.workloads:
-        with _about(load, setup):
+        with timeline.about(load, setup):
             outcomes[load.name] = load.settings.parse(outputs[load.name])
             series.points += metrics.progress(load, outcomes[load.name], series)
             load.settings.verify(stages[load.name], outputs[load.name])
@@ -131,14 +130,3 @@ def _serving(load: Placed, stage: Stage) -> Iterator[None]:
             error.add_note(str(cause))
         raise
     load.settings.stop(stage)
-
-
-@contextmanager
-def _about(load: Placed, setup: Setup) -> Iterator[None]:
-    """Say which workload an error is about, if there are several."""
-    try:
-        yield
-    except PagecommonsError as error:
-        if setup.other_workloads:
-            error.add_note(f"This is about workload {load.name!r}.")
-        raise
