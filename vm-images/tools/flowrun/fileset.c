@@ -70,30 +70,46 @@ void fileset_lay_out(struct fileset *set, uint64_t seed, bool create)
 	free(waiting);
 }
 
-/* Make the next file that exists, or the next that does not, busy.  NULL if there is none. */
-struct entry *fileset_take_next(struct fileset *set, bool exists)
+/*
+ * A creation waits for a name that is being freed.  If it passed over it, the
+ * creations might get ahead of the reads and stay there, so that a race in the
+ * first milliseconds decided whether the whole run reads files just written.
+ */
+static struct entry *find_next(struct fileset *set, enum wanted wanted, bool *any_busy)
 {
-	struct entry *found = NULL;
+	bool exists = wanted != ABSENT;
+
+	for (long i = 0; i < set->count; i++) {
+		struct entry *entry = &set->entries[(set->rotor[exists] + i) % set->count];
+
+		if (entry->busy)
+			*any_busy = true;
+		else if (entry->exists == exists && (wanted != CLOSED || !entry->opened))
+			return entry;
+		if (entry->leaving && wanted == ABSENT)
+			return NULL;
+	}
+	return wanted == CLOSED ? find_next(set, PRESENT, any_busy) : NULL;
+}
+
+/* Make the next file in the rotation busy.  NULL if there is none. */
+struct entry *fileset_take_next(struct fileset *set, enum wanted wanted)
+{
+	struct entry *found;
 
 	pthread_mutex_lock(&set->lock);
 	for (;;) {
 		bool any_busy = false;
 
-		for (long i = 0; i < set->count && !found; i++) {
-			struct entry *entry = &set->entries[(set->rotor[exists] + i) % set->count];
-
-			if (entry->busy)
-				any_busy = true;
-			else if (entry->exists == exists)
-				found = entry;
-		}
+		found = find_next(set, wanted, &any_busy);
 		if (found || !any_busy)
 			break;
 		pthread_cond_wait(&set->released, &set->lock);
 	}
 	if (found) {
 		found->busy = true;
-		set->rotor[exists] = found - set->entries + 1;
+		found->leaving = wanted == CLOSED;
+		set->rotor[found->exists] = found - set->entries + 1;
 	}
 	pthread_mutex_unlock(&set->lock);
 	return found;
@@ -114,6 +130,7 @@ void fileset_release(struct fileset *set, struct entry *entry, bool exists, int 
 	entry->exists = exists;
 	entry->opened += opened;
 	entry->busy = false;
+	entry->leaving = false;
 	pthread_cond_broadcast(&set->released);
 	pthread_mutex_unlock(&set->lock);
 }

@@ -19,15 +19,15 @@ static long must(long result, const struct step *step, const struct handle *hand
 }
 
 /* Point a handle at the next file, which is busy until it is released. */
-static void take_next(const struct step *step, struct handle *handle, bool exists)
+static void take_next(const struct step *step, struct handle *handle, enum wanted wanted)
 {
 	if (!step->set)
 		fail("flowop %s names no fileset", step->name);
 	handle->set = step->set;
-	handle->entry = fileset_take_next(step->set, exists);
+	handle->entry = fileset_take_next(step->set, wanted);
 	if (!handle->entry)
 		fail("flowop %s: %s has no file left to %s", step->name, step->set->name,
-		     exists ? "use" : "create");
+		     wanted == ABSENT ? "create" : "use");
 }
 
 static void open_next(struct worker *worker, const struct step *step, bool create)
@@ -36,7 +36,7 @@ static void open_next(struct worker *worker, const struct step *step, bool creat
 	struct handle *handle = &worker->handles[step->fd];
 	char path[PATH_SIZE];
 
-	take_next(step, handle, !create);
+	take_next(step, handle, create ? ABSENT : PRESENT);
 	if (create) {
 		flags |= O_CREAT | O_EXCL;
 		handle->entry->generation++;
@@ -139,7 +139,11 @@ static void flow_close(struct worker *worker, const struct step *step)
 	fileset_release(handle->set, handle->entry, true, -1);
 }
 
-/* With fd, the file that was last open there.  A file that is open is spared. */
+/*
+ * With fd, the file that was last open there, unless another thread has it open.
+ * Otherwise the next that is closed: if it gave up instead, a loop that deletes
+ * and creates would in time run out of names.
+ */
 static void flow_delete(struct worker *worker, const struct step *step)
 {
 	struct handle file = worker->handles[step->fd];
@@ -150,7 +154,7 @@ static void flow_delete(struct worker *worker, const struct step *step)
 		fileset_take(file.set, file.entry);
 		worker->handles[step->fd].entry = NULL;
 	} else {
-		take_next(step, &file, true);
+		take_next(step, &file, CLOSED);
 	}
 	exists = file.entry->exists;
 	if (exists && !file.entry->opened) {
@@ -175,7 +179,7 @@ static void flow_stat(struct worker *worker, const struct step *step)
 		op_end(worker, step, 0);
 		return;
 	}
-	take_next(step, &file, true);
+	take_next(step, &file, PRESENT);
 	fileset_path(file.set, file.entry, path);
 	op_begin(worker);
 	must(stat(path, &about), step, &file);

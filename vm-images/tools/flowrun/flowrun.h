@@ -70,6 +70,7 @@ struct entry {
 	uint32_t opened;
 	bool exists;
 	bool busy;		/* a thread is opening, creating or deleting it */
+	bool leaving;		/* it is busy with being deleted */
 	atomic_bool holes;
 };
 
@@ -86,10 +87,16 @@ struct fileset {
 	long rotor[2];		/* by entry.exists */
 };
 
+enum wanted {
+	ABSENT,
+	PRESENT,
+	CLOSED,			/* present, and open nowhere unless all are */
+};
+
 void fileset_lay_out(struct fileset *set, uint64_t seed, bool create);
 void fileset_path(const struct fileset *set, const struct entry *entry, char path[PATH_SIZE]);
 uint64_t fileset_key(const struct fileset *set, const struct entry *entry);
-struct entry *fileset_take_next(struct fileset *set, bool exists);
+struct entry *fileset_take_next(struct fileset *set, enum wanted wanted);
 void fileset_take(struct fileset *set, struct entry *entry);
 void fileset_release(struct fileset *set, struct entry *entry, bool exists, int opened);
 

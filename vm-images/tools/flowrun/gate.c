@@ -28,12 +28,6 @@ int64_t gate_now(void)
 	return now.tv_sec * NS_PER_S + now.tv_nsec - origin;
 }
 
-void gate_init(int workers)
-{
-	worker_count = workers;
-	origin = gate_now();
-}
-
 /* Return the time, which is still that of the closing. */
 int64_t gate_open(void)
 {
@@ -56,6 +50,14 @@ int64_t gate_close(void)
 	closed_at = gate_now();
 	pthread_mutex_unlock(&lock);
 	return closed_at;
+}
+
+/* Wait until this many workers have come to the gate, and set their clock to 0. */
+void gate_init(int workers)
+{
+	worker_count = workers;
+	gate_close();
+	closed_at = 0;
 }
 
 static void wait_while_closed(void)

@@ -107,12 +107,11 @@ void workers_start(uint64_t seed)
 		worker_count += plan.threads[i].instances;
 	workers = allocate(worker_count, sizeof(*workers));
 	processes = allocate(plan.process_count, sizeof(*processes));
-	gate_init(worker_count);
 	next = workers;
 	for (int i = 0; i < plan.thread_count; i++)
 		for (int copy = 0; copy < plan.threads[i].instances; copy++)
 			start(next++, &plan.threads[i], seed);
-	gate_close();
+	gate_init(worker_count);
 }
 
 static uint64_t ops_so_far(void)

@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
-from pagecommons.workloads.wml import sizes
+from pagecommons.workloads.wml import handles, sizes
 from pagecommons.workloads.wml.binary import Binary
 from pagecommons.workloads.wml.script import KEYWORDS, Fileset, Script, kind_of, walk
 from pagecommons.workloads.wml.syntax import (
@@ -45,6 +45,12 @@ def is_reusable(fileset: Fileset, binary: Binary) -> bool:
 def translate(script: Script, binary: Binary) -> str:
     """Return WML that defines the workload and creates its files, or reuses them."""
     _check_names(script)
+    for thread, _ in script.threads:
+        handles.check(thread, script)
+    for command in script.named("define flowop"):
+        for key in command.attributes:
+            if key.startswith("$") and not binary.old:
+                raise command.error(key, "is a parameter, which Filebench 1.5 fails to pass")
     pieces = [(1, _definition(random, binary)) for random in _randoms(script)]
     filesets, created = {fileset.name: fileset for fileset in script.filesets}, False
     for command in script.commands:

@@ -39,8 +39,10 @@ class Totals:
     def outcome(self) -> Outcome:
         """Return the metrics.  There must have been an operation."""
         ops = sum(self.mix.values())
-        metrics = {"ops_per_s": ops / self.seconds, "mib_per_s": self.bytes / MIB / self.seconds}
-        # Filebench's rounding can leave nothing of a short latency.
+        metrics = {"ops_per_s": ops / self.seconds}
+        # Filebench's rounding can leave nothing of a small figure.
+        if self.bytes > 0:
+            metrics["mib_per_s"] = self.bytes / MIB / self.seconds
         if self.busy_us > 0:
             metrics["latency_us"] = self.busy_us / ops
         if any(count for _, count in self.histogram):
@@ -124,10 +126,10 @@ def folder_of(stage: Stage) -> str:
     return shlex.quote(f"{stage.folder}/.filesets")
 
 
-def follow(pattern: str, count: int = 1) -> str:
+def follow(pattern: str, count: int = 1, if_ended: str = ":") -> str:
     """Return a command that prints the process's output, until `count` lines have matched."""
-    program = f"{{ print }} /^{ENDED}/ || (/{pattern}/ && ++seen == {count}) {{ exit }}"
-    return f"mawk -W interactive {shlex.quote(program)} <out"
+    program = f"{{ print }} /^{ENDED}/ {{ exit 1 }} /{pattern}/ && ++seen == {count} {{ exit }}"
+    return f"mawk -W interactive {shlex.quote(program)} <out || {if_ended}"
 
 
 def signal(name: str) -> str:

@@ -3,9 +3,8 @@
 vm-images/tools/flowrun/plan.c reads the result, and trusts it to use each fd properly.
 """
 
-from dataclasses import dataclass, field
-
 from pagecommons.base.units import GIB, MIB
+from pagecommons.workloads.wml import handles
 from pagecommons.workloads.wml.script import Fileset, Script, kind_of, walk
 from pagecommons.workloads.wml.syntax import Command, WmlError
 
@@ -13,13 +12,12 @@ _COMMANDS = (
     *("define file", "define fileset", "define process", "thread", "eventgen"),
     *("create files", "create filesets", "echo", "usage", "run"),
 )
-_OPENING = ("openfile", "createfile")
 _SIZED = ("read", "write", "appendfilerand")
 _WHOLE = ("readwholefile", "writewholefile")
 _LIMITS = ("opslimit", "bwlimit")
 FLOWOPS = (
-    *(*_OPENING, *_SIZED, *_WHOLE, *_LIMITS),
-    *("closefile", "deletefile", "statfile", "fsync", "delay"),
+    *(*_SIZED, *_WHOLE, *_LIMITS),
+    *("openfile", "createfile", "closefile", "deletefile", "statfile", "fsync", "delay"),
 )
 _LACKING = (
     *("dirgamma", "dirdepthrv", "leafdirs", "nice", "useism", "ioprio"),
@@ -87,7 +85,7 @@ def _fileset(fileset: Fileset, command: Command) -> str:
     return _words(
         *("fileset", fileset.name, fileset.entries, fileset.present, fileset.width),
         _READ_ONLY if command.flag("readonly") else access,
-        *(sizes.base, sizes.spread, sizes.shape, sizes.round, sizes.low, sizes.high),
+        *map(float, (sizes.base, sizes.spread, sizes.shape, sizes.round, sizes.low, sizes.high)),
     )
 
 
@@ -95,7 +93,8 @@ def _thread(thread: Command, process: int, script: Script) -> str:
     memsize = thread.number("memsize", 0)
     head = _words("thread", process, thread.number("instances", 1), memsize, len(thread.body))
     steps = [_step(flowop, thread, script) for flowop in thread.body]
-    _check_handles(thread, script)
+    if deleting_open := handles.check(thread, script):
+        raise _lacks(deleting_open[0].line, "'deletefile' of an fd that is still open")
     return "".join([head, *steps])
 
 
@@ -132,54 +131,3 @@ def _iosize(flowop: Command, memsize: int) -> int:
     if flowop.flag("directio") and iosize % _SECTOR:
         raise flowop.error("iosize", f"must be a multiple of {_SECTOR} with directio")
     return iosize
-
-
-@dataclass
-class _Handles:
-    """A thread's fds: the fileset of the file that each has or last had, and which are open."""
-
-    filesets: dict[int, str] = field(default_factory=dict)
-    open: set[int] = field(default_factory=set)
-
-
-def _check_handles(thread: Command, script: Script) -> None:
-    """Follow the loop until it repeats itself."""
-    handles = _Handles()
-    access = {c.get("name"): c for c in script.named("define file", "define fileset")}
-    for flowop in thread.body * 3:
-        for _ in range(min(flowop.number("iters", 1), 2)):
-            _follow(flowop, handles)
-        if kind_of(flowop) in (*_SIZED, *_WHOLE):
-            name = handles.filesets[flowop.number("fd", 0)]
-            barred = "writeonly" if kind_of(flowop).startswith("read") else "readonly"
-            if access[name].flag(barred):
-                raise WmlError(flowop.line, f"{flowop.name}: {name!r} is {barred}")
-
-
-def _follow(flowop: Command, handles: _Handles) -> None:
-    kind, fd, named = kind_of(flowop), flowop.number("fd", 0), flowop.get("filename")
-
-    def require(condition: object, problem: str) -> None:
-        if not condition:
-            raise WmlError(flowop.line, f"{flowop.name}: {problem}")
-
-    if kind in (*_OPENING, *_SIZED, *_WHOLE):
-        if fd not in handles.open:
-            require(named, f"fd {fd} is not open, and it names no file or fileset")
-            handles.filesets[fd] = str(named)
-            handles.open.add(fd)
-        else:
-            require(kind not in _OPENING, f"fd {fd} is still open")
-            held = handles.filesets[fd]
-            require(not fd or named in (None, held), f"fd {fd} has a file of {held!r}")
-        source = flowop.number("srcfd", 0) or fd
-        require(source in handles.filesets, f"srcfd {source} has had no file")
-    elif kind in ("closefile", "fsync"):
-        require(fd in handles.open, f"fd {fd} is not open")
-        if kind == "closefile":
-            handles.open.remove(fd)
-    elif kind == "deletefile" and fd and fd in handles.filesets:
-        require(fd not in handles.open, f"the built-in engine needs fd {fd} closed first")
-        del handles.filesets[fd]
-    elif kind == "deletefile" or (kind == "statfile" and not (fd and fd in handles.open)):
-        require(named, "it names no file or fileset")

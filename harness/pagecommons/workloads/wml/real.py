@@ -80,13 +80,8 @@ class Real(Engine):
     def run(self, stage: Stage) -> str:
         steps = [stage.begin, "echo >in"]
         if self.warmup:
-            first = follow(summary.MARK)
-            steps = [
-                signal("CONT"),
-                f"{first} | tee first",
-                f"! grep -q '^{ENDED}' first || exit 0",
-            ]
-            steps.append(stage.begin)
+            # It runs on through both marks, so each comes equally soon after its statistics.
+            steps = [signal("CONT"), follow(summary.MARK, if_ended="exit 0"), stage.begin]
         steps += [follow(summary.MARK, self._periods(self.duration)), stage.end, signal("STOP")]
         return self.converse(stage, "measure", steps, 2 * self.duration)
 

@@ -66,7 +66,7 @@ def between(first: Snapshot, later: list[Snapshot]) -> Totals:
     return Totals(
         seconds=last.seconds - first.seconds,
         mix={kind: count - first.mix.get(kind, 0) for kind, count in last.mix.items()},
-        bytes=max(last.bytes - first.bytes, 0),
+        bytes=last.bytes - first.bytes,
         busy_us=last.busy_us - first.busy_us,
         histogram=[
             (2**power / 1000, max(count - first.histogram.get(power, 0), 0))
