@@ -132,3 +132,34 @@ def test_a_page_whose_extent_stayed_unwritten_does_not_come_back(guest, fail):
 
     believe_the_disk(file)
     assert_kept_out(file)
+
+
+@pytest.mark.catches("ext4_failed_inline_conversion")
+def test_nor_does_one_whose_extent_the_submitter_failed_to_convert(guest, fail):
+    """It is left to the submitter when the write has ended by then, as it always has on pmem."""
+    send(guest, "mkfs.ext4 -qF -b 4096 /dev/pmem0 && mount /dev/pmem0 /mnt")
+    try:
+        file = served(guest, "/mnt")
+
+        with fail.objects(below="ext4_put_io_end"):
+            file.write(PAGES * PAGE, 4 * PAGE)
+            send(guest, f"sync {file.path}")
+        file.evict()
+
+        believe_the_disk(file)
+        assert_kept_out(file)
+    finally:
+        send(guest, "umount /mnt")
+
+
+@pytest.mark.catches("ext4_failed_move")
+def test_a_file_whose_move_of_extents_failed_half_way_is_kept_out(guest, fail):
+    """ext4 swaps the extents back.  Should that fail too, a clean page is over the wrong block."""
+    file, donor = served(guest), File(guest)
+    # Cached, so that the first lookup of a block is the one after the swap.
+    file.check()
+
+    with fail.objects(below="ext4_get_block"):
+        send(guest, f"! fsop move-extents {file.path} {donor.path}")
+
+    assert_kept_out(file)
