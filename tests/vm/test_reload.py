@@ -39,6 +39,8 @@ def developer(kernel, image, accelerator, tmp_path_factory):
 @pytest.fixture(scope="module")
 def pair(developer):
     guests = [developer.guest(name) for name in ("borrower", "lender")]
+    # The lender's own connection ended with the borrower's module.
+    assert eventually(lambda: guests[1].read(f"{PUMA}/peers/borrower/state") == "connected\n")
     yield guests
     for guest in guests:
         guest.disconnect()
