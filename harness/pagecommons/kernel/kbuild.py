@@ -117,7 +117,9 @@ class Workspace:
             return f"{len(_COMPILED.findall(self.log.read_bytes()[start:]))} files"
 
         # Line tables turn a crash's addresses into lines, at little cost in time.
-        flags = [] if self.enabled("DEBUG_INFO") else ["KCFLAGS=-g1"]
+        # Following each local variable through the optimiser would cost a tenth more.
+        full = self.enabled("DEBUG_INFO")
+        flags = [f"KCFLAGS={'-fno-var-tracking-assignments' if full else '-g1'}"]
         with ui.step(f"Compiling {title}", progress):
             output = self.make(f"-j{len(os.sched_getaffinity(0))}", *flags, *arguments)
         warnings = [line for line in output if "warning:" in line.lower()]
