@@ -155,7 +155,7 @@ def test_nor_does_one_whose_extent_the_submitter_failed_to_convert(guest, fail):
 @pytest.mark.catches("ext4_failed_move")
 def test_a_file_whose_move_of_extents_failed_half_way_is_kept_out(guest, fail):
     """ext4 swaps the extents back.  Should that fail too, a clean page is over the wrong block."""
-    file, donor = served(guest), File(guest)
+    file, donor = served(guest), served(guest)
     # Cached, so that the first lookup of a block is the one after the swap.
     file.check()
 
