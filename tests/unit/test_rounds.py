@@ -25,13 +25,17 @@ def data(tmp_path):
 
 
 @pytest.fixture
-def measure(tmp_path, data):
+def stage(tmp_path, data):
     def run(argv, **_):
         done = process.run(argv, check=False)
         return Completed(done.returncode, done.stdout, done.stderr)
 
+    return Stage(SimpleNamespace(name="host", run=run), 7, tmp_path, "w", folder=str(data))
+
+
+@pytest.fixture
+def measure(stage):
     def measure(workload):
-        stage = Stage(SimpleNamespace(name="host", run=run), 7, tmp_path, "w", folder=str(data))
         output = workload.run(stage)
         outcome = workload.parse(output)
         workload.verify(stage, output)
@@ -93,6 +97,14 @@ def test_a_command_s_own_counts_and_metrics(measure):
     assert outcome.metrics.keys() == command.declared.keys()
 
 
+def test_a_warm_up_has_another_seed(stage, measure, data):
+    command = Command(command="echo $SEED >>seeds", warmup_rounds=1)
+    command.warm(stage)
+    measure(command)
+    warm, measured = (data / "seeds").read_text().split()
+    assert warm != measured == "7"
+
+
 def test_a_duration_replaces_the_rounds(measure):
     outcome = measure(Command(command="sleep 0.05", rounds=10**6, duration="0.2 s", ops=3))
     assert outcome.ops in (3, 6, 9, 12)
@@ -124,6 +136,9 @@ def test_a_command_s_files_are_beside_its_experiment_and_part_of_its_data(tmp_pa
     before = command.data_key
     flip_a_bit(tmp_path / "tool")
     assert command.data_key != before
+    (data / "loop").symlink_to(tmp_path)
+    with pytest.raises(ValueError, match="is a link to a folder"):
+        Command(command="x", files=[str(data)])
 
 
 @pytest.mark.parametrize(

@@ -2,16 +2,20 @@
 /*
  * Print files of counters as "FILE:LINE", again and again.
  *
- *   snapshots SECONDS FILE...
+ *   snapshots [-k NAME,...] SECONDS FILE...
  *
  * With 0 seconds, print them once.  A file that cannot be read is skipped.
  * Otherwise each snapshot ends with what this program has cost so far.
+ * With -k, lines of the form "NAME VALUE" are kept only for those names: the
+ * output may be in the RAM of the guest that is being measured.
  *
  * This runs beside a benchmark.  A shell loop would start programs for each
  * snapshot, and fault them back in, at several percent of an emulated CPU.
  */
+#include <ctype.h>
 #include <err.h>
 #include <fcntl.h>
+#include <stdbool.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -20,6 +24,20 @@
 
 static char text[1 << 16];
 static char snapshot[1 << 20];
+static const char *names;
+
+static bool wanted(const char *line)
+{
+	size_t length = strcspn(line, " ");
+	const char *name;
+
+	if (!names || !line[length] || !isalpha(line[0]))
+		return true;
+	for (name = names; *name; name += strcspn(name, ","), name += *name == ',')
+		if (strcspn(name, ",") == length && !strncmp(name, line, length))
+			return true;
+	return false;
+}
 
 /* Opened anew each time: configfs gives a descriptor the same text for ever. */
 static void print_file(const char *path)
@@ -37,7 +55,8 @@ static void print_file(const char *path)
 
 	text[size] = '\0';
 	for (line = strtok(text, "\n"); line; line = strtok(NULL, "\n"))
-		printf("%s:%s\n", path, line);
+		if (wanted(line))
+			printf("%s:%s\n", path, line);
 }
 
 static long long microseconds(clockid_t clock)
@@ -56,10 +75,15 @@ int main(int argc, char **argv)
 	char *end = NULL;
 	int i;
 
+	if (argc > 2 && !strcmp(argv[1], "-k")) {
+		names = argv[2];
+		argc -= 2;
+		argv += 2;
+	}
 	if (argc > 1)
 		seconds = strtoul(argv[1], &end, 10);
 	if (!end || end == argv[1] || *end)
-		errx(2, "usage: snapshots SECONDS FILE...");
+		errx(2, "usage: snapshots [-k NAME,...] SECONDS FILE...");
 
 	/* One write a snapshot, so that being killed leaves no part of one. */
 	setvbuf(stdout, snapshot, _IOFBF, sizeof(snapshot));

@@ -34,6 +34,8 @@ def prepare(workload: Placed, seed: int, testbed: Testbed, run: RunFolder) -> Pa
     if not workload.settings.data_size:
         return None
     name = key(workload, seed)
+    if workload.settings.DATA_FOLLOWS_IMAGE:
+        name = cache.key(name, testbed.image.hash)
 
     def write(folder: Path) -> None:
         title = f"Writing {format_size(workload.settings.data_size)} of data for {workload.kind}"

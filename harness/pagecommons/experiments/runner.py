@@ -33,7 +33,7 @@ def check_host(experiment: Experiment) -> None:
     }
     # The images that the cache lacks, and one trial's copy.
     needed = sum(size for key, size in sizes.items() if not (data_sets / key).is_dir())
-    needed += max(sum(load.settings.data_size for load in s.workloads) for s in experiment.setups)
+    needed += max(sum(load.disk_size for load in setup.workloads) for setup in experiment.setups)
     if needed > (free := shutil.disk_usage(data_sets).free):
         raise InputError(
             f"{experiment.name} needs {format_size(needed)} of disk for its data at scale "

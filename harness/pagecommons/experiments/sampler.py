@@ -147,7 +147,7 @@ class Sampler:
             f"kill {self._pid}; echo >{_FOLDER}/requests; {self._snapshot()} >>{_FOLDER}/series; "
             f"shopt -s nullglob; tail -v -n +1 {_FOLDER}/{{series,*.begin,*.end}}"
         )
-        _, *parts = _HEADING.split(self._guest.run(script).stdout)
+        _, *parts = _HEADING.split(self._guest.run(script, timeout=None).stdout)
         found = []
         for file, log in zip(parts[::2], parts[1::2], strict=True):
             points = parse(log, self._guest.name, self._booted - self._series.origin)
@@ -174,7 +174,8 @@ class Sampler:
         files = [f"{shlex.quote(kind.COUNTERS)}/*" for kind in system.available().values()]
         groups = (window.name for window in self._windows if window.has_cgroup)
         files += [f"{CGROUPS}/{group}/{file}" for group in groups for file in _CGROUP_FILES]
-        return f"snapshots {interval} /proc/uptime /proc/vmstat {' '.join(files)}"
+        keep = ",".join((*_VMSTAT, *_CGROUP_STAT))
+        return f"snapshots -k {keep} {interval} /proc/uptime /proc/vmstat {' '.join(files)}"
 
 
 @contextmanager

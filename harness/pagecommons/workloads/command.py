@@ -41,6 +41,11 @@ def _package(name: str) -> str:
 def _existing(path: str) -> str:
     if not (Path(path).is_file() or Path(path).is_dir()):
         raise ValueError(f"{path}: no such file or folder")
+    for inside in Path(path).rglob("*"):
+        if inside.is_symlink() and not inside.is_file():
+            raise ValueError(
+                f"{inside} is a link to a folder or to nothing: name its target instead"
+            )
     return path
 
 
@@ -107,7 +112,7 @@ class Command(Rounds):
     def data_size(self) -> int:
         paths = (each for path in map(Path, self.files) for each in (path, *path.rglob("*")))
         copied = sum(path.stat().st_size for path in paths if path.is_file())
-        return max(self.size + copied, bool(self.prepare_command or self.files))
+        return max(self.size + copied, 1 if self.prepare_command or self.files else 0)
 
     @property
     def working_set(self) -> int:

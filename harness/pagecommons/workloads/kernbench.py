@@ -45,6 +45,7 @@ class Kernbench(Rounds):
 
     TOOL: ClassVar[str] = "make"
     PREPARE_MEMORY: ClassVar[int] = GIB
+    DATA_FOLLOWS_IMAGE: ClassVar[bool] = True
 
     targets: list[Annotated[str, AfterValidator(_target)]] = Field(["vmlinux"], min_length=1)
     jobs: Annotated[int, Field(ge=1, le=256)] = 1

@@ -40,6 +40,7 @@ class Memcached(Application):
     duration: Annotated[RunTime, Field(ge=1)]
     value_size: Annotated[Size, Field(ge=32, le=256 * KIB)] = KIB
     clients: Annotated[int, Field(ge=1, le=512)] = 4
+    may_fit_cache: bool = True
 
     @property
     def needed_packages(self) -> Sequence[str]:
@@ -48,6 +49,11 @@ class Memcached(Application):
     @property
     def data_size(self) -> int:
         return 0
+
+    @property
+    def working_set(self) -> int:
+        """No files, but memory that the cache of a workload beside it cannot have."""
+        return self.size
 
     @property
     def starts_cold(self) -> bool:

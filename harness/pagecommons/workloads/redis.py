@@ -82,10 +82,6 @@ class Redis(Rounds):
     def start(self, stage: Stage) -> None:
         self._server(stage).start()
 
-    def warm(self, stage: Stage) -> None:
-        # With keys of its own: the measurement would otherwise replay them.
-        super().warm(replace(stage, seed=stage.seed + (1 << 10)))
-
     def tasks(self, stage: Stage) -> Sequence[Task]:
         gets = self.requests * self.read_pct // 100
         options = f"-s {_socket(stage)} -c {self.clients} -r {self._keys} -d {self.value_size}"

@@ -114,6 +114,8 @@ class Workload(Settings):
     NEEDS_SYSTEMS: ClassVar[tuple[str, ...]] = ()
     # The memory of the guest that runs `prepare`.
     PREPARE_MEMORY: ClassVar[int] = 256 * MIB
+    # Its data set holds results that only the very same packages repeat.
+    DATA_FOLLOWS_IMAGE: ClassVar[bool] = False
     # Whether multiples of a guest's memory follow each variant's, rather than the baseline's.
     SIZES_FOLLOW_VARIANT: ClassVar[bool] = True
 

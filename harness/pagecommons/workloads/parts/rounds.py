@@ -3,7 +3,7 @@
 import re
 import shlex
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated, ClassVar
 
 from pydantic import Field
@@ -15,6 +15,8 @@ from pagecommons.workloads.workload import Outcome, Stage, failure
 
 _DONE = re.compile(r"^#done (\S+) ([0-9]{1,18}) ([0-9]{1,18}) ([0-9]{1,18})\n", re.MULTILINE)
 _END = "#end"
+# More than the repeats of a run, whose seeds are consecutive.
+_WARM_SEEDS = 1 << 10
 
 # Times are microseconds since the start.  bash reads its clock without starting a program.
 _SCRIPT = """cd {folder}
@@ -97,7 +99,9 @@ class Rounds(Application):
         return Outcome(ops, metrics, timing.progress((t.end_us / 1e6, t.ops) for t in done))
 
     def warm(self, stage: Stage) -> None:
-        self.parse(self.execute(stage, "warm", self.tasks(stage), self.warmup_rounds))
+        # With the same seed, the measurement would ask for just what has been warmed.
+        tasks = self.tasks(replace(stage, seed=stage.seed + _WARM_SEEDS))
+        self.parse(self.execute(stage, "warm", tasks, self.warmup_rounds))
 
     def run(self, stage: Stage) -> str:
         return self.execute(stage, "measure", self.tasks(stage), self.rounds, self.duration)
