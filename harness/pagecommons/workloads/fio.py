@@ -9,11 +9,10 @@ from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import Field, model_validator
 
-from pagecommons.base import process
 from pagecommons.base.metric import Metric
 from pagecommons.base.settings import BadKeyError, Duration, Size, one_of
 from pagecommons.base.units import KIB, MIB, format_size
-from pagecommons.workloads.workload import Outcome, Stage, Workload, WorkloadError
+from pagecommons.workloads.workload import Outcome, Stage, Workload, WorkloadError, failure
 
 _FILE = "fio.data"
 # A line of the log that follows the JSON: milliseconds, and reads a second since the last line.
@@ -127,7 +126,7 @@ def _progress(output: str, done: Reads) -> list[tuple[float, int]]:
 
 def _failure(problem: str, output: str) -> WorkloadError:
     notes = "\n".join(line for line in output.splitlines() if line.startswith("fio:"))
-    return WorkloadError(f"{problem}:\n{process.tail(notes or output) or '    (no output)'}")
+    return failure(problem, notes or output)
 
 
 class Fio(Workload):

@@ -4,9 +4,8 @@ import re
 from collections.abc import Mapping
 from pathlib import PurePosixPath
 
-from pagecommons.base import process
 from pagecommons.base.units import KIB
-from pagecommons.workloads.workload import WorkloadError
+from pagecommons.workloads.workload import failure
 
 _HEADING = re.compile(r"\[(\w+)\]")
 # FILE:VALUE, FILE:NAME VALUE, or as in /proc/meminfo, FILE:NAME: VALUE kB.
@@ -33,8 +32,7 @@ class Readings:
     def at(self, moment: str, name: str) -> int:
         """Return a counter, in bytes if it was printed in kB."""
         if (moment, name) not in self._values:
-            said = process.tail(self._output) or "    (no output)"
-            raise WorkloadError(f"the output has no {name} under [{moment}]:\n{said}")
+            raise failure(f"the output has no {name} under [{moment}]", self._output)
         return self._values[moment, name]
 
     def rise(self, first: str, second: str, *names: str) -> int:
