@@ -217,6 +217,7 @@ class Experiment:
     seed: int
     setups: Sequence[Setup]
     targets: Sequence[Target]
+    valid_if: Sequence[Target] = ()
 
     @property
     def cases(self) -> list[str]:
@@ -258,6 +259,9 @@ class Experiment:
             asked = [name.strip() for name in variants.split(",") if name.strip()] or [variants]
             names = [choose("variant", name, self.variants) for name in asked]
         setups = [each for each in self.setups if each.case in cases and each.variant in names]
+        if not setups:
+            there = ", ".join(each.variant for each in self.setups if each.case in cases)
+            raise InputError(f"case {case} runs only these variants: {there}")
         return replace(self, setups=setups, repeats=repeats or self.repeats)
 
     def trials(self) -> Iterator[Trial]:
@@ -296,15 +300,35 @@ class Experiment:
             },
             "metrics": {name: asdict(metric) for name, metric in metrics.items()},
             "targets": [
-                self._target_record(target, setup, vm)
+                found | {"binds": self.scale == TARGET_SCALE and not _timed(found, metrics)}
                 for target in self.targets
-                for setup in self.setups
-                if setup.variant == target.variant and target.case in (None, setup.case)
-                if (vm := setup.judged_guest(target))
+                for found in self._by_case(target, metrics)
+            ],
+            "valid_if": [
+                found | {"binds": self.scale == TARGET_SCALE, "each_trial": each.within_a_trial}
+                for each in self.valid_if
+                for found in self._by_case(each, metrics)
             ],
         }
 
-    def _target_record(self, target: Target, setup: Setup, vm: str) -> dict[str, Any]:
-        binds = self.scale == TARGET_SCALE and not setup.metrics(vm)[target.metric].timed
-        found = {**target.model_dump(), "case": setup.case, "vm": vm, "binds": binds}
-        return found | {"among_guests": True} if len(setup.measured) > 1 else found
+    def _by_case(self, target: Target, metrics: Mapping[str, Metric]) -> Iterator[dict[str, Any]]:
+        """Yield a target's entry in run.json for each case in which it means something."""
+        cases = set()
+        for setup in self.setups:
+            covered = setup.variant in target.variants and target.case in (None, setup.case)
+            itself = target.relative_to_case == setup.case and not (
+                target.relative_to or target.relative_to_metric
+            )
+            vm = setup.judged_guest(target) if covered and not itself else None
+            if vm is None or setup.case in cases:
+                continue
+            cases.add(setup.case)
+            found = {**target.model_dump(), "case": setup.case, "variant": setup.variant, "vm": vm}
+            if target.best_of:
+                found["better"] = metrics[target.metric].better
+            yield found | {"among_guests": True} if len(setup.measured) > 1 else found
+
+
+def _timed(target: Mapping[str, Any], metrics: Mapping[str, Metric]) -> bool:
+    names = (target["metric"], target["relative_to_metric"])
+    return any(metrics[name].timed for name in names if name in metrics)

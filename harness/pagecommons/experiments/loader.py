@@ -11,7 +11,7 @@ from pagecommons.base.errors import InputError, choose
 from pagecommons.base.metric import Metric
 from pagecommons.experiments.experiment import Experiment, Setup
 from pagecommons.experiments.resolver import Resolver
-from pagecommons.experiments.schema import FORMAT, SCALES, Branch, File, Table, Variant
+from pagecommons.experiments.schema import FORMAT, SCALES, Case, File, Table, Target, Variant
 from pagecommons.experiments.tables import MAX_NAME_BYTES, KeyPath, Merged, Mistake, pick, validate
 
 MAX_SETUPS = 1000
@@ -65,6 +65,7 @@ def load(path: Path, scale: str, given: Mapping[str, Table] | None = None) -> Ex
         seed=file.seed,
         setups=by_scale[scale],
         targets=file.targets,
+        valid_if=file.valid_if,
     )
 
 
@@ -109,9 +110,9 @@ def _check_name(key: KeyPath, name: str) -> None:
         raise Mistake(key, f"a name has at most {MAX_NAME_BYTES} bytes")
 
 
-def _branches(file: File) -> tuple[dict[str, Branch], dict[str, Variant]]:
+def _branches(file: File) -> tuple[dict[str, Case], dict[str, Variant]]:
     """Return the cases and the variants."""
-    cases, variants = file.cases or {"default": Branch()}, file.variants or {"off": Variant()}
+    cases, variants = file.cases or {"default": Case()}, file.variants or {"off": Variant()}
     if len(cases) * len(variants) > MAX_SETUPS:
         raise Mistake(("cases",), f"cases times variants exceeds the limit of {MAX_SETUPS}")
     for scale in file.scales:
@@ -121,6 +122,9 @@ def _branches(file: File) -> tuple[dict[str, Branch], dict[str, Variant]]:
             _check_name((section, name), name)
             for scale in branch.scales:
                 pick((section, name, "scales", scale), "scale", scale, SCALES)
+    for name, case in cases.items():
+        for index, variant in enumerate(case.variants or ()):
+            pick(("cases", name, "variants", index), "variant", variant, variants)
     if file.baseline is not None:
         pick(("baseline",), "variant", file.baseline, variants)
     return cases, variants
@@ -139,19 +143,36 @@ def _check_metrics(setups: list[Setup]) -> None:
 
 
 def _check_targets(file: File, setups: list[Setup]) -> None:
-    cases = {setup.case for setup in setups}
-    variants = {setup.variant for setup in setups}
-    for index, target in enumerate(file.targets):
-        for key, what, valid in (
-            ("case", "case", cases),
-            ("variant", "variant", variants),
-            ("relative_to", "variant", variants),
-        ):
-            if (name := getattr(target, key)) is not None:
-                pick(("targets", index, key), what, name, valid)
-        covered = [setup for setup in setups if target.case in (None, setup.case)]
-        guests = [(setup, vm) for setup in covered for vm in setup.measured]
-        if target.vm is not None:
-            pick(("targets", index, "vm"), "measured guest", target.vm, {vm for _, vm in guests})
-        metrics = {name for s, vm in guests if target.vm in (None, vm) for name in s.metrics(vm)}
-        pick(("targets", index, "metric"), "metric", target.metric, metrics)
+    for section, targets in (("targets", file.targets), ("valid_if", file.valid_if)):
+        for index, target in enumerate(targets):
+            _check_target((section, index), target, setups)
+
+
+def _check_target(where: KeyPath, target: Target, setups: list[Setup]) -> None:
+    def of_case(key: str, name: str | None, default: list[Setup]) -> list[Setup]:
+        if name is None:
+            return default
+        pick((*where, key), "case", name, {setup.case for setup in setups})
+        return [setup for setup in setups if setup.case == name]
+
+    def check_metric(key: str, name: str, among: list[Setup]) -> None:
+        guests = [(s, vm) for s in among for vm in s.measured if target.vm in (None, vm)]
+        pick((*where, key), "metric", name, {each for s, vm in guests for each in s.metrics(vm)})
+
+    covered = of_case("case", target.case, setups)
+    compared = of_case("relative_to_case", target.relative_to_case, covered)
+    for name in target.variants:
+        key = "best_of" if target.best_of else "variant"
+        pick((*where, key), "variant", name, {setup.variant for setup in covered})
+        if target.relative_to is None:
+            pick(
+                (*where, "relative_to_case"), "variant there:", name, {s.variant for s in compared}
+            )
+    if target.relative_to is not None:
+        pick((*where, "relative_to"), "variant", target.relative_to, {s.variant for s in compared})
+    if target.vm is not None:
+        measured = {vm for setup in covered for vm in setup.measured}
+        pick((*where, "vm"), "measured guest", target.vm, measured)
+    check_metric("metric", target.metric, covered)
+    if target.relative_to_metric is not None:
+        check_metric("relative_to_metric", target.relative_to_metric, compared)

@@ -10,6 +10,7 @@ from pagecommons.base.settings import Context
 from pagecommons.experiments.experiment import Event, Placed, Setup, harness_metrics
 from pagecommons.experiments.schema import (
     Branch,
+    Case,
     EventTable,
     File,
     GuestChange,
@@ -44,13 +45,13 @@ class Resolver:
 
     file: File
     folder: Path
-    cases: Mapping[str, Branch]
+    cases: Mapping[str, Case]
     variants: Mapping[str, Variant]
     baseline: str
     given: Mapping[str, Table]
 
     def setups(self, scale: str) -> list[Setup]:
-        """Return every variant of every case, at one scale."""
+        """Return the variants of every case, at one scale."""
         return [setup for case in self.cases for setup in self._case(case, scale)]
 
     def _case(self, case: str, scale: str) -> list[Setup]:
@@ -67,6 +68,8 @@ class Resolver:
         }
         setups = []
         for variant, tables in merged.items():
+            if variant not in (self.cases[case].variants or merged):
+                continue
             if not tables["workloads"]:
                 raise Mistake(("workloads",), "is required: add a table such as [workloads.fio]")
             own = guests[variant]

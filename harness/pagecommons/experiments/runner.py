@@ -101,7 +101,10 @@ def run(experiment: Experiment, testbed: Testbed, folder: RunFolder) -> None:
 
 
 def check_targets(record: dict[str, Any]) -> None:
-    """Fail if a run missed a target that binds."""
+    """Fail if a run missed a condition or a target that binds."""
+    failed = [c for c in record.get("valid_if", ()) if c["binds"] and c["verdict"] == "missed"]
+    if failed:
+        raise PagecommonsError("; ".join(map(table.describe_failure, failed)))
     missed = [t for t in record["targets"] if t["binds"] and t["verdict"] == "missed"]
     if missed:
         raise PagecommonsError(f"missed: {'; '.join(map(table.describe_target, missed))}")
@@ -176,7 +179,9 @@ def _attempt(
     started = time.monotonic()
     try:
         metrics = run_trial(trial, testbed, data_sets, logs)
-        folder.add_samples([_sample(experiment, trial, *metric) for metric in metrics.items()])
+        samples = [_sample(experiment, trial, *metric) for metric in metrics.items()]
+        _check_conditions(folder.record["valid_if"], setup, samples)
+        folder.add_samples(samples)
         entry["status"] = "complete"
     except PagecommonsError as error:
         invalid = isinstance(error, InvalidTrialError)
@@ -195,6 +200,17 @@ def _attempt(
     folder.update()
 
 
+def _check_conditions(
+    conditions: list[dict[str, Any]], setup: Setup, samples: list[Sample]
+) -> None:
+    for condition in conditions:
+        its_own = (condition["case"], condition["variant"]) == (setup.case, setup.variant)
+        if its_own and condition["each_trial"] and condition["binds"]:
+            judged = statistics.judge_condition(condition, samples)
+            if judged["verdict"] != "met":
+                raise InvalidTrialError(table.describe_failure(judged))
+
+
 def _sample(experiment: Experiment, trial: Trial, key: str, value: float) -> Sample:
     setup = trial.setup
     vm, _, name = key.rpartition("/")
@@ -209,5 +225,13 @@ def _finish(folder: RunFolder, status: str, error: str | None) -> None:
     samples = store.read_samples(folder.path)
     estimates = statistics.summarise(samples)
     targets = [statistics.judge(target, estimates) for target in folder.record["targets"]]
-    folder.update(status=status, error=error, finished=store.now(), targets=targets)
+    conditions = [statistics.judge_condition(each, samples) for each in folder.record["valid_if"]]
+    for failed in (each for each in conditions if each["verdict"] == "missed"):
+        _warn(folder, table.describe_failure(failed))
+        for target in targets:
+            if failed["case"] in (target["case"], target["relative_to_case"]):
+                target["verdict"] = "void"
+    folder.update(
+        status=status, error=error, finished=store.now(), targets=targets, valid_if=conditions
+    )
     folder.write_summary(table.render(folder.record, samples))

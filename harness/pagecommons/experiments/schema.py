@@ -100,10 +100,16 @@ class Scale(Layer):
 
 
 class Branch(Layer):
-    """[cases.NAME], and most of [variants.NAME]"""
+    """What cases and variants have in common."""
 
     description: str = ""
     scales: dict[str, Layer] = Field(default_factory=dict)
+
+
+class Case(Branch):
+    """[cases.NAME]"""
+
+    variants: Annotated[list[str], Field(min_length=1)] | None = None
 
 
 class Variant(Branch):
@@ -113,16 +119,37 @@ class Variant(Branch):
 
 
 class Target(Settings):
-    """[[targets]]"""
+    """[[targets]] and [[valid_if]]"""
 
     case: str | None = None
-    variant: str
+    variant: str | None = None
+    best_of: Annotated[list[str], Field(min_length=2)] | None = None
     vm: str | None = None
     metric: str
     relative_to: str | None = None
+    relative_to_case: str | None = None
+    relative_to_metric: str | None = None
     at_least: float | None = None
     at_most: float | None = None
     paper: str = ""
+
+    @property
+    def variants(self) -> list[str]:
+        """The variant that is judged, or those of which the best is."""
+        return self.best_of or [self.variant or ""]
+
+    @property
+    def within_a_trial(self) -> bool:
+        """Whether one trial has all that it takes to judge it."""
+        return (self.best_of, self.relative_to, self.relative_to_case) == (None, None, None)
+
+    @model_validator(mode="after")
+    def _one_subject(self) -> Self:
+        if self.variant is None and self.best_of is None:
+            raise BadKeyError("variant", "is required, or best_of")
+        if self.variant is not None and self.best_of is not None:
+            raise BadKeyError("best_of", "takes the place of variant: give only one")
+        return self
 
     @model_validator(mode="after")
     def _bounded(self) -> Self:
@@ -144,6 +171,7 @@ class File(Layer):
     repeats: Repeats = 3
     seed: Annotated[int, Field(ge=0, lt=1 << 32)] = 1
     scales: dict[str, Scale] = Field(default_factory=dict)
-    cases: dict[str, Branch] = Field(default_factory=dict)
+    cases: dict[str, Case] = Field(default_factory=dict)
     variants: dict[str, Variant] = Field(default_factory=dict)
     targets: list[Target] = Field(default_factory=list)
+    valid_if: list[Target] = Field(default_factory=list)

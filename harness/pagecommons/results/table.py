@@ -6,7 +6,7 @@ from typing import Any
 
 import jinja2
 
-from pagecommons.results.statistics import CONFIDENCE, Estimate, Key, ratio, summarise
+from pagecommons.results.statistics import CONFIDENCE, Estimate, Key, is_relative, ratio, summarise
 from pagecommons.results.store import Sample
 
 Record = Mapping[str, Any]
@@ -25,6 +25,8 @@ def render(record: Record, samples: Iterable[Sample]) -> str:
     environment.filters["number"] = number
     cases = dict.fromkeys(key.case for key in estimates)
     tables = [_figures(record, case, estimates) for case in cases]
+    if record.get("valid_if"):
+        tables.append(_conditions(record))
     if record["targets"]:
         tables.append(_targets(record))
     template = environment.get_template("summary.txt.j2")
@@ -43,7 +45,11 @@ def number(value: float) -> str:
 
 def describe_target(target: Record) -> str:
     """Return a target in words, such as "puma: ops_per_s >= 10x off"."""
-    times = "" if target["relative_to"] is None else f"x {target['relative_to']}"
+    variant, metric = target["relative_to"], target.get("relative_to_metric")
+    words = [f"{variant}'s {metric}" if variant and metric else variant or metric]
+    if other_case := target.get("relative_to_case"):
+        words.append(f"in case {other_case}" if words[0] else f"case {other_case}")
+    times = f"x {' '.join(filter(None, words))}" if is_relative(target) else ""
     bounds = [
         f"{sign} {target[key]:g}{times}"
         for sign, key in ((">=", "at_least"), ("<=", "at_most"))
@@ -51,7 +57,16 @@ def describe_target(target: Record) -> str:
     ]
     case = "" if target["case"] == "default" else f"{target['case']}, "
     vm = f", {target['vm']}" if target.get("among_guests") else ""
-    return f"{case}{target['variant']}{vm}: {target['metric']} {' and '.join(bounds)}"
+    best = f" (best of {', '.join(target['best_of'])})" if target.get("best_of") else ""
+    return f"{case}{target['variant']}{best}{vm}: {target['metric']} {' and '.join(bounds)}"
+
+
+def describe_failure(condition: Record) -> str:
+    """Return what it means that an entry of `valid_if` does not hold."""
+    return (
+        f"the set-up measures nothing: it needs {describe_target(condition)}, "
+        f"and has {_measured(condition)}"
+    )
 
 
 def _kernels(record: Record) -> list[Record]:
@@ -97,15 +112,24 @@ def _figures(record: Record, case: str, estimates: Mapping[Key, Estimate]) -> li
 def _targets(record: Record) -> list[str]:
     rows = [["target", "measured", "verdict", "paper"]]
     for target in record["targets"]:
-        value = target["value"]
-        absolute = target["relative_to"] is None and value is not None
-        shown = number(value) if absolute else _times(value)
+        shown = _measured(target)
         rows.append([describe_target(target), shown, target["verdict"], target["paper"]])
     lines = list(_columns(rows, "<><<"))
     experiment = record["experiment"]
     if experiment["scale"] != experiment["target_scale"]:
         lines.append(f"Targets are set for scale {experiment['target_scale']}; here none binds.")
     return lines
+
+
+def _conditions(record: Record) -> list[str]:
+    rows = [["valid if", "measured", "verdict"]]
+    rows += [[describe_target(c), _measured(c), c["verdict"]] for c in record["valid_if"]]
+    return list(_columns(rows, "<><"))
+
+
+def _measured(target: Record) -> str:
+    value = target["value"]
+    return _times(value) if value is None or is_relative(target) else number(value)
 
 
 def _times(value: float | None) -> str:
