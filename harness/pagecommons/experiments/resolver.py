@@ -30,7 +30,7 @@ from pagecommons.experiments.tables import (
     pick,
     validate,
 )
-from pagecommons.machine import TOPOLOGIES
+from pagecommons.machine import POOL_NODES, TOPOLOGIES
 from pagecommons.machine.disk import MAX_VOLUMES
 from pagecommons.systems import system
 from pagecommons.workloads import workload
@@ -110,7 +110,7 @@ class Resolver:
             values["duration"] = f"{placement.stop_at - placement.start_at:.3f} s"
             table.origins["duration"] = (*table.origins["stop_at"], "stop_at")
         values.update(self.given.get(kind, {}))
-        sized_by = guests if kinds[kind].SIZES_FOLLOW_VARIANT else baseline
+        sized_by = guests if kinds[kind].SIZES_FOLLOW_VARIANT else {**guests, **baseline}
         settings = validate(kinds[kind], table, Context(_memories(sized_by, vm), self.folder))
         return Placed(name, kind, vm, settings, placement.start_at, placement.memory_limit)
 
@@ -127,10 +127,13 @@ def _memories(guests: Guests, own: str | None = None) -> dict[str, int]:
 
 
 def _guests(tables: Mapping[str, Merged], topology: str) -> dict[str, GuestSettings]:
-    names = TOPOLOGIES[topology]
+    names = valid = TOPOLOGIES[topology]
+    if topology == "pool":
+        valid = POOL_NODES
+        names = valid[: max(n for n, name in enumerate(valid, 1) if name in (*names, *tables))]
     guests = {name: GuestSettings() for name in names if name not in tables}
     for name, table in tables.items():
-        pick(table.where, f"guest of topology {topology}:", name, names)
+        pick(table.where, f"guest of topology {topology}:", name, valid)
         guests[name] = validate(GuestSettings, table, _memories(guests))
     return {name: guests[name] for name in names}
 

@@ -9,10 +9,11 @@ from pagecommons.machine.guest import Guest
 from pagecommons.machine.job import Completed, Job
 from pagecommons.machine.qemu import qemu_version
 from pagecommons.machine.resources import check_resources
-from pagecommons.machine.spec import TOPOLOGIES, GuestSpec
+from pagecommons.machine.spec import POOL_NODES, TOPOLOGIES, GuestSpec, guest_names
 
 __all__ = [
     "ACCELERATORS",
+    "POOL_NODES",
     "TOPOLOGIES",
     "Cluster",
     "Completed",
@@ -24,6 +25,7 @@ __all__ = [
     "Job",
     "check_resources",
     "choose_accelerator",
+    "guest_names",
     "qemu_version",
     "start",
 ]

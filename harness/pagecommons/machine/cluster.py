@@ -4,6 +4,7 @@ import socket
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
+from itertools import combinations
 from pathlib import Path
 
 from pagecommons.base.errors import InputError, PagecommonsError, choose
@@ -16,7 +17,7 @@ from pagecommons.machine.errors import GuestError
 from pagecommons.machine.guest import Guest
 from pagecommons.machine.record import Record
 from pagecommons.machine.resources import check_resources
-from pagecommons.machine.spec import GuestSpec
+from pagecommons.machine.spec import MAX_NODES, GuestSpec
 from pagecommons.machine.stack import Symbols
 
 # A boot is judged by its console: a debug kernel on a busy host is slow, but not silent.
@@ -113,6 +114,7 @@ def booted(
                     symbols=Symbols(kernel.vmlinux, kernel.modules),
                     console=(logs or home).absolute() / f"{spec.name}.console",
                     build=kernel.build,
+                    peers=tuple(other.name for other in specs if other is not spec),
                 )
                 launches.append(stack.enter_context(_launch(home, record, platform, image, link)))
         cluster = Cluster([folder / spec.name for spec in specs])
@@ -127,8 +129,8 @@ def booted(
 def _check(specs: Sequence[GuestSpec], accelerator: str) -> None:
     choose("accelerator", accelerator, ("kvm", "tcg"))
     names = [spec.name for spec in specs]
-    if len(names) not in (1, 2) or len(set(names)) != len(names):
-        raise InputError(f"a cluster is one guest, or two of different names, not {names}")
+    if not 1 <= len(names) <= MAX_NODES or len(set(names)) != len(names):
+        raise InputError(f"a cluster is 1 to {MAX_NODES} guests of different names, not {names}")
     if accelerator != "tcg" and any(spec.icount for spec in specs):
         raise InputError("only an emulated guest can count its instructions")
     check_resources(specs)
@@ -136,13 +138,19 @@ def _check(specs: Sequence[GuestSpec], accelerator: str) -> None:
 
 @contextmanager
 def _links(guests: int) -> Iterator[list[qemu.Link | None]]:
-    """Yield each guest's end of the link.  It is connected already, so both can start at once."""
+    """Yield each guest's ends of its links.  They are connected already, so all can start at once.
+
+    Every two guests have their own, so that none depends on a third.
+    """
     if guests == 1:
         yield [None]
         return
-    one, other = socket.socketpair()
-    with one, other:
-        yield [qemu.Link(one.fileno(), 1), qemu.Link(other.fileno(), 2)]
+    ends: list[list[int]] = [[] for _ in range(guests)]
+    with ExitStack() as stack:
+        for two in combinations(ends, 2):
+            for own, end in zip(two, socket.socketpair(), strict=True):
+                own.append(stack.enter_context(end).fileno())
+        yield [qemu.Link(own[0], number, tuple(own[1:])) for number, own in enumerate(ends, 1)]
 
 
 @contextmanager
@@ -160,7 +168,7 @@ def _launch(
         raise PagecommonsError(f"cannot prepare the guest {home.name}: {error}") from error
     data = sockets.from_inside(disk.socket)
     command = qemu.command(record.spec, platform, record.console, data, link)
-    with processes.launch(home, disk, command, [link.descriptor] if link else []) as launch:
+    with processes.launch(home, disk, command, link.descriptors if link else ()) as launch:
         yield launch
 
 

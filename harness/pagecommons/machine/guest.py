@@ -46,6 +46,12 @@ class Guest:
         """Whether its QEMU exists."""
         return processes.running(self.folder)
 
+    def interface_to(self, peer: "Guest") -> str:
+        """Return the name of the network interface that leads to `peer`, and to no other."""
+        if peer.name not in self.record.peers:
+            raise GuestError(f"{self.name} has no link to {peer.name}")
+        return f"eth{1 + self.record.peers.index(peer.name)}"
+
     def run(
         self,
         command: Command,

@@ -1,16 +1,18 @@
-"""Cuts a guest's power and restores it, or pulls its link's cable.
+"""Cuts a guest's power and restores it, or pulls its links' cables.
 
-QEMU stays, so the guest comes back with the disks that it had, and on the same link.
+QEMU stays, so the guest comes back with the disks that it had, and on the same links.
 """
 
-from pagecommons.machine import monitor
+from pagecommons.machine import monitor, qemu
 from pagecommons.machine.cluster import await_boot
 from pagecommons.machine.guest import Guest
 
 
 def plug(guest: Guest, plugged: bool) -> None:
-    """Connect or cut the link at this guest's end.  The other's frames are lost without a sign."""
-    monitor.execute(guest.folder, "set_link", {"name": "link", "up": plugged})
+    """Connect or cut each link at this guest's end.  The others' frames are lost without a sign."""
+    # The record of a pair that an older harness booted names no peer.
+    for index in range(len(guest.record.peers) or 1):
+        monitor.execute(guest.folder, "set_link", {"name": qemu.link_id(index), "up": plugged})
 
 
 def cut(guest: Guest) -> None:

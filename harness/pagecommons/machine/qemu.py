@@ -27,14 +27,36 @@ FAIL_FAST = ("console=ttyS0", "panic=-1", "oops=panic")
 
 @dataclass(frozen=True)
 class Link:
-    """A guest's end of the link: an inherited Unix socket, and its number there, from 1."""
+    """A guest's ends of its links, which are inherited Unix sockets, and its number, from 1.
+
+    `descriptor` leads to the first of the other guests, and `further` to the rest, in order.
+    """
 
     descriptor: int
     number: int
+    further: tuple[int, ...] = ()
 
     @property
     def address(self) -> str:
-        return f"192.168.77.{self.number}"
+        return _address(self.number)
+
+    @property
+    def descriptors(self) -> tuple[int, ...]:
+        return (self.descriptor, *self.further)
+
+    @property
+    def peer_addresses(self) -> list[str]:
+        numbers = range(1, len(self.descriptors) + 2)
+        return [_address(number) for number in numbers if number != self.number]
+
+
+def _address(number: int) -> str:
+    return f"192.168.77.{number}"
+
+
+def link_id(index: int) -> str:
+    """Return QEMU's name for a guest's link, counted from 0."""
+    return f"link{index or ''}"
 
 
 @dataclass(frozen=True)
@@ -122,6 +144,8 @@ def _kernel_arguments(spec: GuestSpec, platform: Platform, link: Link | None) ->
         words.append(_ICOUNT_TSC)  # It overrides the host's rate, above.
     if link:
         words += [f"LINK_ADDRESS={link.address}/24", f"LINK_MTU={LINK_MTU}"]
+        if link.further:
+            words.append(f"LINK_PEERS={','.join(link.peer_addresses)}")
     return " ".join([*words, spec.append]).strip()
 
 
@@ -144,8 +168,9 @@ def _data_disk(socket: str, volumes: int) -> list[str]:
 
 
 def _link(link: Link) -> list[str]:
-    mac = f"52:54:00:77:00:{link.number:02x}"
-    return [
-        *("-netdev", f"stream,id=link,server=off,addr.type=fd,addr.str={link.descriptor}"),
-        *("-device", f"virtio-net-pci,netdev=link,romfile=,mac={mac},host_mtu={LINK_MTU}"),
-    ]
+    words = []
+    for index, descriptor in enumerate(link.descriptors):
+        name, mac = link_id(index), f"52:54:00:77:{index:02x}:{link.number:02x}"
+        words += ["-netdev", f"stream,id={name},server=off,addr.type=fd,addr.str={descriptor}"]
+        words += ["-device", f"virtio-net-pci,netdev={name},romfile=,mac={mac},host_mtu={LINK_MTU}"]
+    return words

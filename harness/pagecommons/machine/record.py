@@ -24,6 +24,8 @@ class Record:
     symbols: Symbols
     console: Path
     build: Build | None = None
+    peers: tuple[str, ...] = ()
+    """The other guests, in the order of the links to them."""
 
     def save(self, folder: Path) -> None:
         draft = folder / f"{FILE}.partial"
@@ -42,6 +44,7 @@ class Record:
         fields["spec"] = GuestSpec(**fields["spec"] | {"disk": DiskSpec(**disk)})
         fields["symbols"] = Symbols(**{key: Path(path) for key, path in fields["symbols"].items()})
         fields["console"] = Path(fields["console"])
+        fields["peers"] = tuple(fields.get("peers", ()))
         if fields.get("build"):
             fields["build"] = _build(fields["build"])
         return cls(**fields)

@@ -4,13 +4,17 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from pagecommons.base.errors import InputError
+from pagecommons.base.errors import InputError, choose
 from pagecommons.base.units import MIB, format_size
 from pagecommons.machine.disk import DiskSpec
 
+# Every two nodes have a link, so their number grows with the square of this.
+MAX_NODES = 8
+POOL_NODES = ("borrower", "lender", *(f"lender{number}" for number in range(2, MAX_NODES)))
 TOPOLOGIES: Mapping[str, tuple[str, ...]] = {
     "single": ("guest",),
     "pair": ("borrower", "lender"),
+    "pool": POOL_NODES[:3],
 }
 
 DEFAULT_MEMORY = 512 * MIB
@@ -19,6 +23,18 @@ MAX_CPUS = 64  # CONFIG_NR_CPUS
 # The kernel silently cuts its command line at 2048 bytes, and we need some of them.
 _MAX_APPEND = 1536
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,62}")
+
+
+def guest_names(topology: str, nodes: int | None = None) -> tuple[str, ...]:
+    """Return the guests of a topology.  Only a pool takes a number of `nodes`."""
+    names = TOPOLOGIES[choose("topology", topology, TOPOLOGIES)]
+    if nodes is None:
+        return names
+    if topology != "pool":
+        raise InputError(f"--nodes needs --topology pool, not {topology}")
+    if not len(names) <= nodes <= MAX_NODES:
+        raise InputError(f"a pool has {len(names)} to {MAX_NODES} nodes, not {nodes}")
+    return POOL_NODES[:nodes]
 
 
 def check_name(what: str, name: str) -> str:

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from pagecommons.machine import Cluster, Guest, GuestSpec
 
 VM_HELP = "which guest; needless if there is only one"
+NODES_HELP = "how many guests a pool has, from 3 (the default) to 8"
 _NO_GUESTS = "no guests are running; `./invoke boot` starts some"
 _USING_GUESTS = {"exec", "ssh", "push", "pull", "console", "status", "reload", "gdb"}
 
@@ -27,20 +28,29 @@ _chained: dict[str, "Guest"] = {}
 _chain = ExitStack()
 
 
+def parse_nodes(nodes: str | None) -> int | None:
+    """Return the number that --nodes gives, if any."""
+    try:
+        return None if nodes is None else int(nodes)
+    except ValueError:
+        raise InputError(f"--nodes needs a whole number, not {nodes!r}") from None
+
+
 def _specs(
     topology: str = "pair",
     memory: str | None = None,
     cpus: int = 1,
     append: str = "",
     accel: str = "auto",
+    nodes: str | None = None,
     **_: Any,
 ) -> list["GuestSpec"]:
-    from pagecommons.machine import ACCELERATORS, TOPOLOGIES, GuestSpec
+    from pagecommons.machine import ACCELERATORS, GuestSpec, guest_names
     from pagecommons.machine.spec import DEFAULT_MEMORY
 
     choose("accelerator", accel, ACCELERATORS)
     size = DEFAULT_MEMORY if memory is None else parse_size(memory)
-    names = TOPOLOGIES[choose("topology", topology, TOPOLOGIES)]
+    names = guest_names(topology, parse_nodes(nodes))
     return [GuestSpec(name, size, cpus, append) for name in names]
 
 
@@ -54,7 +64,9 @@ def _check_boot(**options: Any) -> None:
 @task(
     auto_shortflags=False,
     help={
-        "topology": "pair (the default: borrower and lender, PUMA connected) or single (guest)",
+        "topology": "pair (the default: borrower and lender, PUMA connected), "
+        "pool (also lender2 and so on) or single (guest)",
+        "nodes": NODES_HELP,
         "kernel": "perf (the default), debug or stock",
         "accel": "auto (the default: KVM if a trial boot works), kvm or tcg (emulation)",
         "memory": "each guest's RAM (default: 512M)",
@@ -70,18 +82,20 @@ def boot(
     memory: str | None = None,
     cpus: int = 1,
     append: str = "",
+    nodes: str | None = None,
 ) -> None:
     """Boot guests, in place of any that run.  They stay up until `halt`, or until `bench`."""
     from pagecommons import machine
     from pagecommons.image import build_image
     from pagecommons.machine import standing
 
-    specs = _specs(topology, memory, cpus, append, accel)
+    specs = _specs(topology, memory, cpus, append, accel, nodes)
     inherited = None if command_line.kernel else later_option("kernel")
     image = build_image()
     built = kernel_for(c, kernel or inherited)
     accelerator = c.config["accelerator"] = machine.choose_accelerator(accel, built)
-    title = f"Booting {' and '.join(spec.name for spec in specs)}"
+    *others, last = (spec.name for spec in specs)
+    title = f"Booting {', '.join(others)} and {last}" if others else f"Booting {last}"
     if followed_by(c, "bench"):
         if memory or cpus != 1 or append:
             ui.warn("`bench` boots its own guests, without this --memory, --cpus or --append")
