@@ -1,7 +1,7 @@
 """An experiment at one scale, with every setting resolved."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -218,6 +218,8 @@ class Experiment:
     setups: Sequence[Setup]
     targets: Sequence[Target]
     valid_if: Sequence[Target] = ()
+    # Of the cases that have a number of their own.
+    case_repeats: Mapping[str, int] = field(default_factory=dict)
 
     @property
     def cases(self) -> list[str]:
@@ -262,7 +264,8 @@ class Experiment:
         if not setups:
             there = ", ".join(each.variant for each in self.setups if each.case in cases)
             raise InputError(f"case {case} runs only these variants: {there}")
-        return replace(self, setups=setups, repeats=repeats or self.repeats)
+        own = {} if repeats else self.case_repeats
+        return replace(self, setups=setups, repeats=repeats or self.repeats, case_repeats=own)
 
     def trials(self) -> Iterator[Trial]:
         """Yield the trials in order.
@@ -272,7 +275,7 @@ class Experiment:
         """
         for case in self.cases:
             setups = [setup for setup in self.setups if setup.case == case]
-            for index in range(self.repeats):
+            for index in range(self.case_repeats.get(case, self.repeats)):
                 first = index % len(setups)
                 for setup in setups[first:] + setups[:first]:
                     yield Trial(setup, index + 1, self.seed + index)

@@ -66,7 +66,13 @@ def load(path: Path, scale: str, given: Mapping[str, Table] | None = None) -> Ex
         setups=by_scale[scale],
         targets=file.targets,
         valid_if=file.valid_if,
+        case_repeats={name: n for name, case in cases.items() if (n := _repeats(case, scale))},
     )
+
+
+def _repeats(case: Case, scale: str) -> int | None:
+    scaled = case.scales.get(scale)
+    return (scaled and scaled.repeats) or case.repeats
 
 
 def _parse(path: Path, text: str) -> Table:
@@ -125,6 +131,9 @@ def _branches(file: File) -> tuple[dict[str, Case], dict[str, Variant]]:
     for name, case in cases.items():
         for index, variant in enumerate(case.variants or ()):
             pick(("cases", name, "variants", index), "variant", variant, variants)
+    for name, each in variants.items():
+        for listed in each.cases:
+            pick(("variants", name, "cases", listed), "case", listed, cases)
     if file.baseline is not None:
         pick(("baseline",), "variant", file.baseline, variants)
     return cases, variants

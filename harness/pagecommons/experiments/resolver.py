@@ -60,6 +60,7 @@ class Resolver:
                 *_scaled((), self.file, scale),
                 *_scaled(("cases", case), self.cases[case], scale),
                 *_scaled(("variants", variant), layer, scale),
+                (("variants", variant, "cases", case), layer.cases.get(case, Layer())),
             )
             for variant, layer in self.variants.items()
         }

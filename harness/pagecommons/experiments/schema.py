@@ -1,5 +1,6 @@
 """The tables of an experiment file.  docs/experiments.md describes each key."""
 
+from collections.abc import Mapping
 from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, Field, model_validator
@@ -103,19 +104,22 @@ class Branch(Layer):
     """What cases and variants have in common."""
 
     description: str = ""
-    scales: dict[str, Layer] = Field(default_factory=dict)
+    scales: Mapping[str, Layer] = Field(default_factory=dict)
 
 
 class Case(Branch):
     """[cases.NAME]"""
 
     variants: Annotated[list[str], Field(min_length=1)] | None = None
+    repeats: Repeats | None = None
+    scales: dict[str, Scale] = Field(default_factory=dict)
 
 
 class Variant(Branch):
     """[variants.NAME]"""
 
     kernel: Annotated[str, one_of("kernel", FLAVOURS)] | None = None
+    cases: dict[str, Layer] = Field(default_factory=dict)
 
 
 class Target(Settings):
