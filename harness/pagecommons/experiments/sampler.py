@@ -171,7 +171,8 @@ class Sampler:
 
     def _snapshot(self, interval: int = 0) -> str:
         """Return a command that prints all counters: once, or after each interval."""
-        files = [f"{shlex.quote(kind.COUNTERS)}/*" for kind in system.available().values()]
+        folders = (kind.COUNTERS for kind in system.available().values())
+        files = [f"{shlex.quote(folder)}/*" for folder in folders if folder]
         groups = (window.name for window in self._windows if window.has_cgroup)
         files += [f"{CGROUPS}/{group}/{file}" for group in groups for file in _CGROUP_FILES]
         keep = ",".join((*_VMSTAT, *_CGROUP_STAT))

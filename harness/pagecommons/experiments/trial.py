@@ -38,21 +38,27 @@ def run_trial(trial: Trial, testbed: Testbed, data_set: DataSets, logs: Path) ->
             with timeline.about(load, setup):
                 servers.enter_context(_serving(load, stages[load.name]))
         timeline.warm(setup, stages)
+        counted: dict[str, int] = {}
         try:
-            outcomes = _measure(cluster, setup, stages, series)
+            outcomes = _measure(cluster, setup, stages, series, counted)
         finally:
             store.write_series(logs, series.points)
 
-    change: Counter[str] = Counter()
+    change = Counter(counted)
     for vm in setup.measured:
         change.update(series.change(vm))
     for enabled in setup.systems.values():
         enabled.check(change)
-    return {
+    found = {
         name if vm == setup.workload.vm else f"{vm}/{name}": value
         for vm in setup.measured
         for name, value in metrics.of_guest(setup, vm, outcomes, series).items()
     }
+    ops = sum(outcomes[load.name].ops for load in setup.on(setup.workload.vm))
+    for enabled in setup.systems.values():
+        if not enabled.COUNTERS:
+            found |= enabled.metrics(counted, ops)
+    return found
 
 
 def _stage(load: Placed, cluster: Cluster, seed: int, logs: Path) -> Stage:
@@ -99,15 +105,22 @@ def _lowest_limit(load: Placed, setup: Setup) -> int | None:
 
 
 def _measure(
-    cluster: Cluster, setup: Setup, stages: Mapping[str, Stage], series: Series
+    cluster: Cluster,
+    setup: Setup,
+    stages: Mapping[str, Stage],
+    series: Series,
+    counted: dict[str, int],
 ) -> dict[str, Outcome]:
-    for name, settings in setup.guests.items():
-        cluster[name].disk.set_model(settings.disk)
     windows = [Window(load.vm, load.name, load.volume, load.has_cgroup) for load in setup.workloads]
-    with samplers(cluster, series, windows, not setup.workload.settings.UNDISTURBED) as each:
-        outputs = timeline.play(setup, cluster, stages, each, series)
-    for guest in cluster.values():
-        guest.disk.set_model("native")
+    with ExitStack() as systems:
+        for enabled in setup.systems.values():
+            systems.enter_context(enabled.measuring(cluster, counted))
+        for name, settings in setup.guests.items():
+            cluster[name].disk.set_model(settings.disk)
+        with samplers(cluster, series, windows, not setup.workload.settings.UNDISTURBED) as each:
+            outputs = timeline.play(setup, cluster, stages, each, series)
+        for guest in cluster.values():
+            guest.disk.set_model("native")
     outcomes = {}
     for load in setup.workloads:
         with timeline.about(load, setup):

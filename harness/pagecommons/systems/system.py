@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import shlex
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from functools import cache
 from typing import TYPE_CHECKING, ClassVar
 
@@ -27,7 +28,7 @@ class System(Settings):
     """A system's settings, as the table [systems.MODULE] gives them, and how to apply them."""
 
     # A folder in the guest with one integer a file.  It is read in every variant that has it.
-    COUNTERS: ClassVar[str]
+    COUNTERS: ClassVar[str] = ""
     METRICS: ClassVar[Mapping[str, Metric]] = {}
     MIN_GUESTS: ClassVar[int] = 1
     NEEDS_PATCHES: ClassVar[bool] = True
@@ -39,6 +40,14 @@ class System(Settings):
     def change(self, cluster: Cluster) -> None:
         """Give a system that is on the keys that this table sets, and leave its others alone."""
         raise PagecommonsError(f"the settings of {type(self).__name__} cannot change while it runs")
+
+    @contextmanager
+    def measuring(self, cluster: Cluster, counted: dict[str, int]) -> Iterator[None]:
+        """Surround the measurement, once the workloads are warm.
+
+        What it adds to `counted` joins the first guest's counters, for `check` and `metrics`.
+        """
+        yield
 
     def check(self, change: Counters) -> None:
         """Raise InvalidTrialError if the system had no part in the measurement."""
