@@ -11,11 +11,11 @@ from pathlib import Path
 
 import pytest
 
-from pagecommons.base import project
 from pagecommons.base.units import KIB, MIB
 from pagecommons.machine.job import Completed
 from pagecommons.workloads.filebench import Filebench
 from pagecommons.workloads.workload import Stage, WorkloadError
+from support.tools import compile_tool
 
 MINE = Path(__file__).parent / "filebench/mine.f"
 WAIT_S = 60
@@ -34,11 +34,7 @@ LOOPS = {
 
 @pytest.fixture(scope="module")
 def program(tmp_path_factory):
-    path = tmp_path_factory.mktemp("bin") / "flowrun"
-    sources = (project.root() / "vm-images/tools/flowrun").glob("*.c")
-    options = ["-Wall", "-Werror", "-pthread", "-fsanitize=undefined", "-fno-sanitize-recover"]
-    subprocess.run(["gcc", *options, "-o", path, *sources, "-lm"], check=True)
-    return path
+    return compile_tool("flowrun", tmp_path_factory)
 
 
 @pytest.fixture

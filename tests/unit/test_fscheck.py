@@ -10,9 +10,9 @@ from pathlib import Path
 
 import pytest
 
-from pagecommons.base import project
 from pagecommons.proof import checker
 from pagecommons.proof.checker import Check
+from support.tools import compile_tool
 
 # What any host gets right.  The rest is for guests.
 PLAIN = {"read", "write", "mmap_read", "mmap_write", "truncate", "rename", "recreate"}
@@ -21,10 +21,7 @@ WAIT_S = 60
 
 @pytest.fixture(scope="module")
 def program(tmp_path_factory):
-    path = tmp_path_factory.mktemp("bin") / "fscheck"
-    sources = (project.root() / "vm-images/tools/fscheck").glob("*.c")
-    subprocess.run(["gcc", "-Wall", "-Werror", "-pthread", "-o", path, *sources], check=True)
-    return path
+    return compile_tool("fscheck", tmp_path_factory)
 
 
 @pytest.fixture
