@@ -8,12 +8,14 @@ from pagecommons.base import cache, process, ui
 
 # Static, so that a tool runs whichever C library the root file system was pinned with.
 _CFLAGS = ("-O2", "-Wall", "-static", "-s", "-pthread")
+# Where the other files in a program's folder go.
+_COMPANIONS = {".8": "share/man/man8", ".service": "lib/systemd/system", ".conf": "share/{program}"}
 
 
 def build(source: Path) -> Path:
     """Return a cache entry laid out as the guests' /usr/local, and named by its sources' hash."""
     code = sorted([*source.glob("tools/*.[ch]"), *source.glob("tools/*/*.[ch]")])
-    code += sorted(source.glob("libraries/*.c"))
+    code += [*sorted(source.glob("libraries/*.c")), *_companions(source)]
     named = [part for file in code for part in (str(file.relative_to(source)), cache.key(file))]
     name = cache.key(*_CFLAGS, source / "init", source / "etc", *named)
     return cache.entry("tools", name, partial(_make, source))
@@ -30,6 +32,15 @@ def _make(source: Path, folder: Path) -> None:
     (folder / "lib").mkdir()
     for file in source.glob("libraries/*.c"):
         _compile("-O2", "-Wall", "-shared", "-fPIC", "-o", folder / f"lib/{file.stem}.so", file)
+    for file in _companions(source):
+        place = folder / _COMPANIONS[file.suffix].format(program=file.parent.name)
+        place.mkdir(parents=True, exist_ok=True)
+        shutil.copyfile(file, place / file.name)
+
+
+def _companions(source: Path) -> list[Path]:
+    """Return the programs' manual pages, systemd units and example configurations."""
+    return sorted(file for file in source.glob("tools/*/*") if file.suffix in _COMPANIONS)
 
 
 def _compile(*arguments: str | Path) -> None:
