@@ -9,6 +9,7 @@ from pagecommons.base import project
 from pagecommons.base.errors import InputError, choose
 from pagecommons.base.metric import Metric
 from pagecommons.base.units import MIB
+from pagecommons.experiments import watch
 from pagecommons.experiments.schema import MAX_REPEATS, GuestChange, GuestSettings, Limit, Target
 from pagecommons.machine import GuestSpec
 from pagecommons.machine.disk import DiskSpec, Volume
@@ -34,6 +35,8 @@ CGROUP_METRICS = {
 # Of an application, and of its guest.  A microbenchmark keeps its short table.
 WRITE_METRICS = {"disk_writes_per_op": Metric("writes/op", "lower")}
 SAMPLER_METRICS = {"sampler_cpu_pct": Metric("%", "lower", timed=True)}
+# Of a workload whose ops_per_s leaves out its first seconds.
+STEADY_METRICS = {"overall_ops_per_s": Metric("ops/s", "higher", timed=True)}
 
 _SPARE_DISK = 256 * MIB
 
@@ -57,6 +60,7 @@ class Placed:
     has_cgroup: bool = False
     # Its volume of the guest's disk if it shares the guest, in any variant; else 0, for /data.
     volume: int = 0
+    steady_after: float = 0
 
     @property
     def disk_size(self) -> int:
@@ -73,6 +77,7 @@ class Placed:
         """Return the metrics that are its own."""
         own = {
             **self.settings.declared,
+            **(STEADY_METRICS if self.steady_after else {}),
             **DISK_METRICS,
             **(WRITE_METRICS if isinstance(self.settings, Application) else {}),
             **(CGROUP_METRICS if self.has_cgroup else {}),
@@ -83,6 +88,7 @@ class Placed:
         """Return its entry in run.json."""
         optional = {
             "start_at": self.start_at,
+            "steady_after": self.steady_after,
             "memory_limit": self.memory_limit,
             "about": dict(self.settings.about),
         }
@@ -129,8 +135,13 @@ class Setup:
 
     @property
     def measured(self) -> list[str]:
-        """The guests that run a workload, and so have metrics."""
-        return list(dict.fromkeys(load.vm for load in self.workloads))
+        """The guests that have metrics: those that run a workload, then the watched ones."""
+        return list(dict.fromkeys([*(load.vm for load in self.workloads), *self.watched]))
+
+    @property
+    def watched(self) -> list[str]:
+        """The guests whose memory and lending yield metrics."""
+        return [name for name, guest in self.guests.items() if guest.watch]
 
     @property
     def counts_instructions(self) -> bool:
@@ -160,7 +171,11 @@ class Setup:
 
     def metrics(self, vm: str | None = None) -> dict[str, Metric]:
         """Return every metric that a trial may yield for a guest: by default, the first's."""
-        found, loads = {}, self.on(vm or self.workload.vm)
+        vm = vm or self.workload.vm
+        watched = {name: watch.METRICS[name] for name in self.guests[vm].watch}
+        found, loads = {}, self.on(vm)
+        if not loads:
+            return watched
         for load in loads:
             found.update(load.metrics())
         found.update(DISK_METRICS)
@@ -168,7 +183,7 @@ class Setup:
             found.update(kind.METRICS)
         if any(isinstance(load.settings, Application) for load in loads):
             found |= WRITE_METRICS | SAMPLER_METRICS
-        return found
+        return found | watched
 
     def judged_guest(self, target: Target) -> str | None:
         """Return the guest whose metric a target means, if any here has it."""
@@ -182,7 +197,7 @@ class Setup:
             "variant": self.variant,
             "kernel": self.kernel,
             "icount": self.counts_instructions,
-            "guests": {name: guest.model_dump() for name, guest in self.guests.items()},
+            "guests": {name: guest.record() for name, guest in self.guests.items()},
             "workloads": {load.name: load.record() for load in self.workloads},
             "systems": {name: found.model_dump() for name, found in self.systems.items()},
         } | ({"events": {e.name: e.record() for e in self.events}} if self.events else {})

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from pagecommons.base import textfile
 from pagecommons.base.errors import InputError, choose
-from pagecommons.base.metric import Metric
+from pagecommons.experiments import watch
 from pagecommons.experiments.experiment import Experiment, Setup
 from pagecommons.experiments.resolver import Resolver
 from pagecommons.experiments.schema import FORMAT, SCALES, Case, File, Table, Target, Variant
@@ -141,7 +141,8 @@ def _branches(file: File) -> tuple[dict[str, Case], dict[str, Variant]]:
 
 def _check_metrics(setups: list[Setup]) -> None:
     """Refuse two meanings for one name, since a run records only one."""
-    known: dict[str, Metric] = {}
+    watched = {name for s in setups for guest in s.guests.values() for name in guest.watch}
+    known = {name: watch.METRICS[name] for name in watched}
     for load in (load for setup in setups for load in setup.workloads):
         for name, metric in load.metrics().items():
             if (first := known.setdefault(name, metric)) != metric:

@@ -4,11 +4,12 @@ import statistics
 from collections.abc import Mapping
 
 from pagecommons.base.units import MIB
+from pagecommons.experiments import watch
 from pagecommons.experiments.experiment import Placed, Setup
 from pagecommons.experiments.sampler import Series
 from pagecommons.results.store import Point
 from pagecommons.systems import system
-from pagecommons.systems.system import Counters
+from pagecommons.systems.system import Counters, InvalidTrialError
 from pagecommons.workloads.workload import Outcome
 
 
@@ -16,6 +17,18 @@ def of_guest(
     setup: Setup, vm: str, outcomes: Mapping[str, Outcome], series: Series
 ) -> dict[str, float]:
     """Return the metrics of a guest's workloads, and those of the guest as a whole."""
+    found = _of_work(setup, vm, outcomes, series) if setup.on(vm) else {}
+    if names := setup.guests[vm].watch:
+        launches = [load.start_at for load in setup.on(vm)]
+        ends = [series.span(vm, load.name)[1] for load in setup.on(vm)]
+        seen = watch.metrics(series.points, vm, (min(launches), max(ends)) if ends else None)
+        found.update({name: seen[name] for name in names if name in seen})
+    return found
+
+
+def _of_work(
+    setup: Setup, vm: str, outcomes: Mapping[str, Outcome], series: Series
+) -> dict[str, float]:
     found = {}
     for load in setup.on(vm):
         own = _of_workload(load, outcomes[load.name], series)
@@ -44,6 +57,9 @@ def _of_workload(load: Placed, outcome: Outcome, series: Series) -> dict[str, fl
     change = series.change(load.vm, load.name)
     disk = f"disk.{load.name}" if load.volume else "disk"
     found = {**outcome.metrics, **_of_disk(change, disk, outcome.ops)}
+    if load.steady_after:
+        found["overall_ops_per_s"] = found["ops_per_s"]
+        found["ops_per_s"] = _steady_rate(load, outcome)
     if load.has_cgroup:
         group, span = f"cgroup.{load.name}", series.span(load.vm, load.name)
         used = series.values(load.vm, f"{group}.memory.current", span)
@@ -51,6 +67,17 @@ def _of_workload(load: Placed, outcome: Outcome, series: Series) -> dict[str, fl
         found["refaults_per_op"] = change[f"{group}.workingset_refault_file"] / outcome.ops
         found["cpu_pct"] = change[f"{group}.usage_usec"] / 1e4 / max(span[1] - span[0], 0.01)
     return found
+
+
+def _steady_rate(load: Placed, outcome: Outcome) -> float:
+    steady = [point for point in outcome.progress if point[0] >= load.steady_after]
+    if not steady or steady[0][0] == steady[-1][0]:
+        raise InvalidTrialError(
+            f"{load.name} reported too little progress after steady_after, "
+            f"{load.steady_after:g} s, to give a rate: run it for longer"
+        )
+    (began, before), (ended, after) = steady[0], steady[-1]
+    return (after - before) / (ended - began)
 
 
 def _of_disk(change: Counters, source: str, ops: int) -> dict[str, float]:

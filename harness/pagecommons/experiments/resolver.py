@@ -7,7 +7,7 @@ from pathlib import Path
 
 from pagecommons.base.errors import suggest
 from pagecommons.base.settings import Context
-from pagecommons.experiments.experiment import Event, Placed, Setup, harness_metrics
+from pagecommons.experiments.experiment import STEADY_METRICS, Event, Placed, Setup, harness_metrics
 from pagecommons.experiments.schema import (
     Branch,
     Case,
@@ -113,7 +113,10 @@ class Resolver:
         values.update(self.given.get(kind, {}))
         sized_by = guests if kinds[kind].SIZES_FOLLOW_VARIANT else {**guests, **baseline}
         settings = validate(kinds[kind], table, Context(_memories(sized_by, vm), self.folder))
-        return Placed(name, kind, vm, settings, placement.start_at, placement.memory_limit)
+        if 0 < (getattr(settings, "duration", None) or 0) <= placement.steady_after:
+            raise Mistake(table.locate(("steady_after",)), "must be less than its duration")
+        placed = Placed(name, kind, vm, settings, placement.start_at, placement.memory_limit)
+        return replace(placed, steady_after=placement.steady_after)
 
 
 def _scaled(where: KeyPath, layer: File | Branch, scale: str) -> Iterator[tuple[KeyPath, Layer]]:
@@ -184,7 +187,9 @@ def _check_needs(setup: Setup, tables: Sections) -> None:
             raise Mistake(where, f"{load.kind} runs alone, with no other workload and no event")
         if len(setup.on(load.vm)) > MAX_VOLUMES:
             raise Mistake(where, f"a guest runs at most {MAX_VOLUMES} workloads")
-        if taken := sorted(load.settings.declared.keys() & harness_metrics()):
+        ours = {*harness_metrics(), *setup.guests[load.vm].watch}
+        ours.update(STEADY_METRICS if load.steady_after else ())
+        if taken := sorted(load.settings.declared.keys() & ours):
             raise Mistake(where, f"the harness itself measures {taken[0]}: choose another name")
         for name in load.settings.NEEDS_SYSTEMS:
             if name not in setup.systems:

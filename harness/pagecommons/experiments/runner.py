@@ -135,7 +135,7 @@ def _compare_data(experiment: Experiment, folder: RunFolder) -> None:
 
 def _disks(setup: Setup) -> Iterator[tuple[str, bool]]:
     """Yield each model that a workload will meet, and whether the host's cache is bypassed."""
-    for vm in setup.measured:
+    for vm in filter(setup.on, setup.measured):
         changes = (event.guests[vm].disk for event in setup.events if vm in event.guests)
         for model in filter(None, (setup.guests[vm].disk, *changes)):
             yield model, setup.guests[vm].disk_direct

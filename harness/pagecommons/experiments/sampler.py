@@ -4,7 +4,7 @@ import re
 import shlex
 import threading
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
 from pathlib import Path, PurePosixPath
@@ -19,6 +19,7 @@ from pagecommons.systems import system
 Edge = Literal["begin", "end"]
 
 INTERVAL_S = 2
+WATCHED_INTERVAL_S = 1
 CGROUPS = "/sys/fs/cgroup"
 _NEVER_S = 1 << 30
 
@@ -108,10 +109,10 @@ class Sampler:
         self._pid, self._booted = 0, 0.0
         self._requests = b""
 
-    def start(self, between: bool) -> None:
+    def start(self, between: bool, interval: int = INTERVAL_S) -> None:
         """Start a loop in the guest: a command over SSH for each snapshot would cost far more."""
         mark = _MARK_SCRIPT.format(folder=_FOLDER, snapshot=self._snapshot())
-        loop = self._snapshot(INTERVAL_S if between else _NEVER_S)
+        loop = self._snapshot(interval if between else _NEVER_S)
         script = (
             f"rm -rf {_FOLDER}; mkdir {_FOLDER}; cd {_FOLDER}; mkfifo requests; "
             f"printf %s {shlex.quote(mark)} >mark; {self._snapshot()} >series; "
@@ -195,12 +196,16 @@ def sampling(cluster: Cluster, folder: Path, between: bool = True) -> Iterator[S
 
 @contextmanager
 def samplers(
-    cluster: Cluster, series: Series, windows: Sequence[Window] = (), between: bool = True
+    cluster: Cluster,
+    series: Series,
+    windows: Sequence[Window] = (),
+    between: bool = True,
+    watched: Collection[str] = (),
 ) -> Iterator[dict[str, Sampler]]:
     """Yield each guest's sampler.  The series' time starts once they all run."""
     each = {name: Sampler(guest, windows, series) for name, guest in cluster.items()}
-    for sampler in each.values():
-        sampler.start(between)
+    for name, sampler in each.items():
+        sampler.start(between, WATCHED_INTERVAL_S if name in watched else INTERVAL_S)
     series.origin = time.monotonic()
     finished = threading.Event()
 

@@ -8,6 +8,7 @@ from pydantic import AfterValidator, Field, model_validator
 from pagecommons.base.errors import InputError
 from pagecommons.base.settings import BadKeyError, Duration, Settings, Size, one_of
 from pagecommons.base.units import MIB
+from pagecommons.experiments.watch import METRICS as WATCHABLE
 from pagecommons.kernel import FLAVOURS
 from pagecommons.machine import TOPOLOGIES, GuestSpec
 from pagecommons.machine.disk import MODELS
@@ -37,6 +38,11 @@ class GuestSettings(Settings):
     disk: Annotated[str, one_of("disk model", MODELS)] = "native"
     disk_direct: bool = False
     setup: list[str] = Field(default_factory=list)
+    watch: list[Annotated[str, one_of("metric to watch", WATCHABLE)]] = Field(default_factory=list)
+
+    def record(self) -> dict[str, Any]:
+        """Return its entry in run.json."""
+        return self.model_dump(exclude=None if self.watch else {"watch"})
 
     @model_validator(mode="after")
     def _bootable(self) -> Self:
@@ -59,6 +65,7 @@ class Placement(Limit):
 
     start_at: Moment = 0.0
     stop_at: Moment | None = None
+    steady_after: Moment = 0.0
 
     @model_validator(mode="after")
     def _in_order(self) -> Self:

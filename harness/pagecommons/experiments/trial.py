@@ -117,7 +117,8 @@ def _measure(
             systems.enter_context(enabled.measuring(cluster, counted))
         for name, settings in setup.guests.items():
             cluster[name].disk.set_model(settings.disk)
-        with samplers(cluster, series, windows, not setup.workload.settings.UNDISTURBED) as each:
+        between = not setup.workload.settings.UNDISTURBED
+        with samplers(cluster, series, windows, between, setup.watched) as each:
             outputs = timeline.play(setup, cluster, stages, each, series)
         for guest in cluster.values():
             guest.disk.set_model("native")
