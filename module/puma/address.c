@@ -7,6 +7,7 @@
 #include <linux/kstrtox.h>
 #include <linux/string.h>
 #include <linux/sysfs.h>
+#include <net/ipv6.h>
 #include <net/net_namespace.h>
 
 #include "puma.h"
@@ -48,4 +49,16 @@ ssize_t puma_address_show(const struct sockaddr_storage *address, char *page)
 	if (address->ss_family == AF_UNSPEC)
 		return sysfs_emit(page, "\n");
 	return sysfs_emit(page, "%pISpc\n", address);
+}
+
+bool puma_address_same_host(const struct sockaddr_storage *a,
+			    const struct sockaddr_storage *b)
+{
+	if (a->ss_family != b->ss_family)
+		return false;
+	if (a->ss_family == AF_INET6)
+		return ipv6_addr_equal(&((const struct sockaddr_in6 *)a)->sin6_addr,
+				       &((const struct sockaddr_in6 *)b)->sin6_addr);
+	return ((const struct sockaddr_in *)a)->sin_addr.s_addr ==
+	       ((const struct sockaddr_in *)b)->sin_addr.s_addr;
 }

@@ -7,6 +7,7 @@
  */
 
 #include <linux/cleanup.h>
+#include <linux/random.h>
 #include <linux/rcupdate.h>
 #include <linux/workqueue.h>
 
@@ -20,31 +21,55 @@ static unsigned long ids;
 
 static struct puma_session __rcu *sessions[PUMA_MAX_PEERS];
 
+/* A turn ends with reclaim's batch, or after this many pages. */
+#define TURN_PAGES	64
+
 /* Who gets the current batch of puts.  A race only makes the turns uneven. */
 static unsigned int turn;
+static int turn_left;
 
 static unsigned int ticket_peer(u64 ticket)
 {
 	return FIELD_GET(PUMA_TICKET_PEER, ticket);
 }
 
+/* Choose the lender for a batch, under RCU. */
+static struct puma_session *next_turn(unsigned int share)
+{
+	struct puma_offer offers[PUMA_MAX_PEERS] = {};
+	int id;
+
+	for (id = 0; id < PUMA_MAX_PEERS; id++) {
+		struct puma_session *session = rcu_dereference(sessions[id]);
+
+		if (session)
+			offers[id] = puma_session_offer(session, share);
+	}
+	id = puma_place(offers, PUMA_MAX_PEERS, READ_ONCE(turn), get_random_u32());
+	if (id < 0)
+		return NULL;
+
+	WRITE_ONCE(turn, id);
+	WRITE_ONCE(turn_left, TURN_PAGES);
+	return rcu_dereference(sessions[id]);
+}
+
 static u64 backend_put_page(struct page *page)
 {
 	unsigned int share = puma_pool_size() / max(hweight_long(READ_ONCE(ids)), 1UL);
-	unsigned int i, first = READ_ONCE(turn);
+	struct puma_session *session;
 
 	guard(rcu)();
 
-	for (i = 0; i < PUMA_MAX_PEERS; i++) {
-		unsigned int id = (first + i) % PUMA_MAX_PEERS;
-		struct puma_session *session = rcu_dereference(sessions[id]);
+	session = rcu_dereference(sessions[READ_ONCE(turn)]);
+	if (!session || READ_ONCE(turn_left) <= 0 ||
+	    !puma_session_takes_puts(session, share))
+		session = next_turn(share);
+	if (!session)
+		return 0;
 
-		if (session && puma_session_has_room(session, share)) {
-			WRITE_ONCE(turn, id);
-			return puma_session_put(session, page);
-		}
-	}
-	return 0;
+	WRITE_ONCE(turn_left, READ_ONCE(turn_left) - 1);
+	return puma_session_put(session, page);
 }
 
 static void backend_flush(void)
@@ -59,7 +84,7 @@ static void backend_flush(void)
 		if (session)
 			puma_session_flush(session);
 	}
-	WRITE_ONCE(turn, READ_ONCE(turn) + 1);
+	WRITE_ONCE(turn_left, 0);
 }
 
 /* Give one peer its part of @fetches.  What it does not take has missed. */
@@ -117,6 +142,11 @@ static void backend_drop(u64 ticket)
 		puma_session_drop(session, ticket);
 }
 
+static bool backend_skip_streams(void)
+{
+	return READ_ONCE(puma_settings.sequential_filter);
+}
+
 static const struct cleancache_backend puma_backend = {
 	.name = "puma",
 	.put_page = backend_put_page,
@@ -124,6 +154,7 @@ static const struct cleancache_backend puma_backend = {
 	.get = backend_get,
 	.holds = backend_holds,
 	.drop = backend_drop,
+	.skip_streams = backend_skip_streams,
 };
 
 static int backend_start(void)
@@ -199,14 +230,14 @@ void puma_backend_detach(unsigned int id)
 	synchronize_rcu();
 }
 
-const char *puma_backend_state(unsigned int id)
+/* Fills in @status if the peer is connected. */
+void puma_backend_status(unsigned int id, struct puma_peer_status *status)
 {
 	struct puma_session *session;
 
 	guard(rcu)();
 
 	session = rcu_dereference(sessions[id]);
-	if (!session)
-		return "connecting";
-	return puma_session_usable(session) ? "connected" : "stalled";
+	if (session)
+		puma_session_status(session, status);
 }

@@ -11,12 +11,14 @@
 #include <linux/cleancache.h>
 #include <linux/net.h>
 
+#include "placement.h"
 #include "puma.h"
 
 /*
  * A ticket says where a page is.  Its serial number, which is never zero, tells
  * it from the slot's other occupants, in this connection or any other.  Should
  * a serial number come round again, cleancache's digest still tells them apart.
+ * Within a connection none does, since a ticket is also a nonce.
  */
 #define PUMA_TICKET_PEER	GENMASK_ULL(63, 60)
 #define PUMA_TICKET_SLOT	GENMASK_ULL(59, 32)
@@ -26,6 +28,18 @@
 
 struct puma_session;
 
+/* What a peer's folder in configfs shows. */
+struct puma_peer_status {
+	const char *state;
+	const char *reason;
+	unsigned long short_latency_us;
+	unsigned long long_latency_us;
+	unsigned long borrowed_pages;
+	unsigned long room_pages;
+	unsigned long put_pages;
+	unsigned long get_pages;
+};
+
 /* backend.c.  The pool and the workqueue exist while any peer has an id. */
 extern struct workqueue_struct *puma_deadline_wq;
 
@@ -33,7 +47,11 @@ int puma_backend_get_id(void);
 void puma_backend_put_id(unsigned int id);
 void puma_backend_attach(unsigned int id, struct puma_session *session);
 void puma_backend_detach(unsigned int id);
-const char *puma_backend_state(unsigned int id);
+void puma_backend_status(unsigned int id, struct puma_peer_status *status);
+
+/* session.c */
+void puma_sessions_expire(void);
+void puma_session_status(struct puma_session *session, struct puma_peer_status *status);
 
 /* session.c and send.c: for the peer's thread */
 struct puma_session *puma_session_open(struct socket *sock, unsigned int id);
@@ -42,8 +60,8 @@ void puma_session_close(struct puma_session *session);
 
 /* queue.c: for the backend.  None of these sleeps. */
 void puma_end_fetches(struct list_head *fetches, enum cleancache_result result);
-bool puma_session_usable(struct puma_session *session);
-bool puma_session_has_room(struct puma_session *session, unsigned int share);
+bool puma_session_takes_puts(struct puma_session *session, unsigned int share);
+struct puma_offer puma_session_offer(struct puma_session *session, unsigned int share);
 u64 puma_session_put(struct puma_session *session, struct page *evicted);
 void puma_session_flush(struct puma_session *session);
 void puma_session_get(struct puma_session *session, struct list_head *fetches);
@@ -59,12 +77,13 @@ struct puma_peer {
 	unsigned int id;
 	struct sockaddr_storage address;
 	struct task_struct *thread;
+	int error;	/* why the thread's last connection ended, or failed */
 };
 
 int puma_peer_init(struct puma_peer *peer);
 int puma_peer_set_address(struct puma_peer *peer,
 			  const struct sockaddr_storage *address);
-const char *puma_peer_state(struct puma_peer *peer);
+struct puma_peer_status puma_peer_status(struct puma_peer *peer);
 void puma_peer_destroy(struct puma_peer *peer);
 
 #endif /* PUMA_BORROWER_H */

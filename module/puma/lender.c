@@ -1,48 +1,43 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
- * Accepts borrowers, and serves each from a thread of its own.
+ * Serves one borrower, from a thread of its own.
  *
  * A borrower's pages go when its connection does.  It can name only its own
  * slots, and whatever it sends, it costs us one fixed buffer beside them.
  */
 
-#include <linux/cleanup.h>
 #include <linux/kthread.h>
 #include <linux/mm.h>
 #include <linux/sched/mm.h>
-#include <linux/swap.h>
-#include <net/sock.h>
 
 #include "lender.h"
-#include "link.h"
 
-/* How long what remains of a finished client may linger. */
-#define REAP_INTERVAL	(10 * HZ)
+/*
+ * Pings, and requests for slots that are empty, come out of an allowance.  An
+ * honest borrower asks in vain once at most, and drops in vain once, for each
+ * page that it has put.
+ */
+#define ALLOWANCE_AT_FIRST	4096
+#define ALLOWANCE_PER_SECOND	100
+#define ALLOWANCE_PER_PUT	2
 
-struct client {
-	unsigned int id;
+struct puma_client {
 	struct task_struct *thread;
+	bool admitted;
 	bool finished;
 	struct puma_store store;
-	struct puma_message message;		/* the thread's */
+	long allowance;				/* the thread's */
+	unsigned long allowed_at;		/* likewise */
+	struct puma_message message;		/* likewise */
 	struct page *pages[PUMA_MAX_BATCH];	/* likewise */
 	struct puma_message notice;		/* send_notices()'s */
 	struct puma_link link;
 };
 
-struct listener {
-	struct sockaddr_storage address;
-	struct socket *sock;
-	struct task_struct *thread;
-	struct client *clients[PUMA_MAX_BORROWERS];	/* the thread's */
-};
-
-static DEFINE_MUTEX(listener_mutex);	/* covers active_listener */
-static struct listener *active_listener;
-
 static void send_notices(struct work_struct *work)
 {
-	struct client *client = container_of(work, struct client, store.notify.work);
+	struct puma_client *client = container_of(work, typeof(*client),
+						  store.notify.work);
 	struct puma_message *notice = &client->notice;
 	unsigned int noio = memalloc_noio_save();
 
@@ -55,7 +50,19 @@ static void send_notices(struct work_struct *work)
 	memalloc_noio_restore(noio);
 }
 
-static int serve_put(struct client *client, struct puma_message *message)
+/* Add @change to the allowance, which cannot be saved up without limit. */
+static int settle(struct puma_client *client, long change)
+{
+	long most = ALLOWANCE_AT_FIRST + (long)ALLOWANCE_PER_PUT * client->store.nr_slots;
+	unsigned long seconds = (jiffies - client->allowed_at) / HZ;
+
+	client->allowed_at += seconds * HZ;
+	change += seconds * ALLOWANCE_PER_SECOND;
+	client->allowance = min(client->allowance + change, most);
+	return client->allowance < 0 ? -PUMA_EFLOOD : 0;
+}
+
+static int serve_put(struct puma_client *client, struct puma_message *message)
 {
 	unsigned int i;
 
@@ -66,10 +73,10 @@ static int serve_put(struct client *client, struct puma_message *message)
 			return PTR_ERR(data);
 		puma_store_put(&client->store, message->slots[i], data);
 	}
-	return 0;
+	return settle(client, ALLOWANCE_PER_PUT * message->count);
 }
 
-static int serve_get(struct client *client, struct puma_message *message)
+static int serve_get(struct puma_client *client, struct puma_message *message)
 {
 	unsigned int i, nr_pages = 0;
 	int err;
@@ -85,16 +92,38 @@ static int serve_get(struct client *client, struct puma_message *message)
 	puma_count(PUMA_LEND_SERVED, nr_pages);
 
 	message->type = PUMA_MSG_PAGES;
-	err = puma_link_send(&client->link, message, client->pages, nr_pages);
+	err = puma_link_send(&client->link, message, client->pages, nr_pages) ?:
+	      settle(client, (long)nr_pages - message->count);
 	while (nr_pages)
 		put_page(client->pages[--nr_pages]);
 	return err;
 }
 
-static int serve_message(struct client *client)
+static int serve_drop(struct puma_client *client, struct puma_message *message)
+{
+	unsigned int i;
+	long futile = 0;
+
+	for (i = 0; i < message->count; i++)
+		futile += !puma_store_drop(&client->store, message->slots[i]);
+	/* Version 1 lets a borrower drop a page that it has not sent. */
+	return client->link.version == PUMA_VERSION_OPEN ? 0 : settle(client, -futile);
+}
+
+static int serve_ping(struct puma_client *client, struct puma_message *message)
+{
+	message->type = PUMA_MSG_PONG;
+	if (client->link.version != PUMA_VERSION_OPEN) {
+		message->count = PUMA_PONG_WORDS;
+		message->slots[PUMA_PONG_ROOM] = puma_store_room(&client->store);
+		message->slots[PUMA_PONG_STATE] = puma_lend_state();
+	}
+	return settle(client, -1) ?: puma_link_send(&client->link, message, NULL, 0);
+}
+
+static int serve_message(struct puma_client *client)
 {
 	struct puma_message *message = &client->message;
-	unsigned int i;
 	int err;
 
 	err = puma_link_receive(&client->link, message, client->store.nr_slots);
@@ -107,56 +136,67 @@ static int serve_message(struct client *client)
 	case PUMA_MSG_GET:
 		return serve_get(client, message);
 	case PUMA_MSG_DROP:
-		for (i = 0; i < message->count; i++)
-			puma_store_drop(&client->store, message->slots[i]);
-		return 0;
+		return serve_drop(client, message);
 	case PUMA_MSG_PING:
-		message->type = PUMA_MSG_PONG;
-		message->count = 0;
-		return puma_link_send(&client->link, message, NULL, 0);
+		return serve_ping(client, message);
 	default:
-		return -EPROTO;
+		return -PUMA_EMALFORMED;
 	}
+}
+
+/* Nothing is set aside for a peer until it has shown that it has the key. */
+static int admit(struct puma_client *client, struct sockaddr_storage *address)
+{
+	u32 nr_slots = puma_stores_offer();
+	int err;
+
+	err = kernel_getpeername(client->link.sock, (struct sockaddr *)address);
+	if (err < 0)
+		return err;
+	err = puma_link_greet(&client->link, true, &nr_slots) ?:
+	      puma_store_open(&client->store, address, nr_slots, send_notices);
+	if (err)
+		return err;
+
+	client->allowance = ALLOWANCE_AT_FIRST;
+	client->allowed_at = jiffies;
+	WRITE_ONCE(client->admitted, true);
+	set_user_nice(current, PUMA_THREAD_NICE);
+	return 0;
 }
 
 static int client_thread(void *data)
 {
 	unsigned int noio = memalloc_noio_save();
-	struct client *client = data;
-	u32 offered;
-	int err;
+	struct sockaddr_storage address = {};
+	struct puma_client *client = data;
+	int err = admit(client, &address);
 
-	set_user_nice(current, PUMA_THREAD_NICE);
-	if (puma_store_open(&client->store, client->id, send_notices)) {
-		puma_link_shutdown(&client->link);
-		goto out;
-	}
-
-	err = puma_link_greet(&client->link, client->store.nr_slots, &offered);
 	while (!err && !kthread_should_stop())
 		err = serve_message(client);
-	if (err == -EPROTO)
-		puma_count(PUMA_PROTOCOL_ERRORS, 1);
+	if (puma_count_offence(err))
+		pr_info_ratelimited("puma: dropped borrower %pISpc: error %d\n",
+				    &address, err);
 
 	/* First, so that a notice being sent gives up. */
 	puma_link_shutdown(&client->link);
-	puma_store_close(&client->store);
-out:
+	if (client->admitted)
+		puma_store_close(&client->store);
 	WRITE_ONCE(client->finished, true);
 	memalloc_noio_restore(noio);
 	return 0;
 }
 
-static struct client *client_start(struct socket *sock, unsigned int id)
+/* Serve @sock, which becomes the client's.  On failure, returns NULL. */
+struct puma_client *puma_client_start(struct socket *sock, unsigned int number)
 {
-	struct client *client = kvzalloc(sizeof(*client), PUMA_GFP_PEER);
+	struct puma_client *client = kvzalloc(sizeof(*client), PUMA_GFP_PEER);
 
 	if (!client)
 		return NULL;
-	client->id = id;
 	puma_link_init(&client->link, sock);
 
-	client->thread = kthread_create(client_thread, client, "puma-lend/%u", id);
+	client->thread = kthread_create(client_thread, client, "puma-lend/%u", number);
 	if (IS_ERR(client->thread)) {
 		kvfree(client);
 		return NULL;
@@ -168,143 +208,27 @@ static struct client *client_start(struct socket *sock, unsigned int id)
 	return client;
 }
 
-static void client_free(struct client *client)
+bool puma_client_admitted(struct puma_client *client)
+{
+	return READ_ONCE(client->admitted);
+}
+
+bool puma_client_finished(struct puma_client *client)
+{
+	return READ_ONCE(client->finished);
+}
+
+void puma_client_disconnect(struct puma_client *client)
+{
+	puma_link_shutdown(&client->link);
+}
+
+void puma_client_free(struct puma_client *client)
 {
 	/* The thread may be waiting for a notice that is stuck in the socket. */
 	puma_link_shutdown(&client->link);
 	kthread_stop_put(client->thread);
+	puma_link_destroy(&client->link);
 	sock_release(client->link.sock);
 	kvfree(client);
-}
-
-static void free_clients(struct listener *listener, bool all)
-{
-	unsigned int id;
-
-	for (id = 0; id < PUMA_MAX_BORROWERS; id++) {
-		struct client *client = listener->clients[id];
-
-		if (client && (all || READ_ONCE(client->finished))) {
-			client_free(client);
-			listener->clients[id] = NULL;
-		}
-	}
-}
-
-static void admit(struct listener *listener, struct socket *sock)
-{
-	unsigned int id = 0;
-
-	while (id < PUMA_MAX_BORROWERS && listener->clients[id])
-		id++;
-	if (id < PUMA_MAX_BORROWERS) {
-		listener->clients[id] = client_start(sock, id);
-		if (listener->clients[id])
-			return;
-	}
-	sock_release(sock);
-}
-
-static int listener_thread(void *data)
-{
-	unsigned int noio = memalloc_noio_save();
-	struct listener *listener = data;
-	struct socket *sock;
-
-	WRITE_ONCE(listener->sock->sk->sk_rcvtimeo, REAP_INTERVAL);
-	while (!kthread_should_stop()) {
-		int err = kernel_accept(listener->sock, &sock, 0);
-
-		free_clients(listener, false);
-		if (!err)
-			admit(listener, sock);
-		else if (err != -EAGAIN)
-			schedule_timeout_interruptible(HZ / 10);
-		cond_resched();
-	}
-
-	free_clients(listener, true);
-	memalloc_noio_restore(noio);
-	return 0;
-}
-
-/* The listener is bound, and its thread is yet to be woken. */
-static struct listener *listener_create(const struct sockaddr_storage *address)
-{
-	struct listener *listener = kzalloc(sizeof(*listener), GFP_KERNEL);
-	int err;
-
-	if (!listener)
-		return ERR_PTR(-ENOMEM);
-	listener->address = *address;
-
-	err = puma_socket_create(address->ss_family, &listener->sock);
-	if (err)
-		goto free;
-	sock_set_reuseaddr(listener->sock->sk);
-	err = kernel_bind(listener->sock, (struct sockaddr *)&listener->address,
-			  sizeof(listener->address));
-	if (err)
-		goto release;
-	err = kernel_listen(listener->sock, PUMA_MAX_BORROWERS);
-	if (err)
-		goto release;
-
-	listener->thread = kthread_create(listener_thread, listener, "puma-listen");
-	if (!IS_ERR(listener->thread))
-		return listener;
-	err = PTR_ERR(listener->thread);
-release:
-	sock_release(listener->sock);
-free:
-	kfree(listener);
-	return ERR_PTR(err);
-}
-
-static void listener_destroy(struct listener *listener)
-{
-	kthread_stop(listener->thread);
-	sock_release(listener->sock);
-	kfree(listener);
-}
-
-/*
- * Lend at @address, or stop if it is AF_UNSPEC, which cannot fail.  A change
- * disconnects every borrower; an error changes nothing.
- */
-int puma_lender_listen(const struct sockaddr_storage *address)
-{
-	struct listener *listener = NULL;
-
-	guard(mutex)(&listener_mutex);
-
-	if (active_listener &&
-	    !memcmp(address, &active_listener->address, sizeof(*address)))
-		return 0;
-
-	if (address->ss_family != AF_UNSPEC) {
-		if (!reclaim_allows_lending())
-			return -EOPNOTSUPP;
-		listener = listener_create(address);
-		if (IS_ERR(listener))
-			return PTR_ERR(listener);
-	}
-
-	/* Store ids are global, so the old clients must go before any new come. */
-	if (active_listener)
-		listener_destroy(active_listener);
-	active_listener = listener;
-	if (listener)
-		wake_up_process(listener->thread);
-	return 0;
-}
-
-void puma_lender_address(struct sockaddr_storage *address)
-{
-	guard(mutex)(&listener_mutex);
-
-	if (active_listener)
-		*address = active_listener->address;
-	else
-		address->ss_family = AF_UNSPEC;
 }

@@ -8,12 +8,15 @@
  * reserves.
  */
 
+#include <crypto/utils.h>
 #include <linux/mm.h>
+#include <linux/random.h>
 #include <linux/tcp.h>
 #include <net/inet_connection_sock.h>
 #include <net/sock.h>
 
 #include "link.h"
+#include "puma.h"
 
 #define HELLO_SECONDS		5
 #define KEEPALIVE_SECONDS	5
@@ -73,6 +76,13 @@ void puma_link_init(struct puma_link *link, struct socket *sock)
 	tcp_sock_set_user_timeout(sk, PUMA_DEAD_SECONDS * MSEC_PER_SEC);
 }
 
+/* Also for a link that is zeroed. */
+void puma_link_destroy(struct puma_link *link)
+{
+	memzero_explicit(&link->ours, sizeof(link->ours));
+	memzero_explicit(&link->theirs, sizeof(link->theirs));
+}
+
 /* Fail every send, and every receive that would wait, now and from now on. */
 void puma_link_shutdown(struct puma_link *link)
 {
@@ -83,6 +93,7 @@ static int send_all(struct puma_link *link, struct kvec *vec, size_t nr,
 		    size_t length)
 {
 	struct msghdr msg = { .msg_flags = SEND_FLAGS };
+	unsigned long patient_until = jiffies + (PUMA_DEAD_SECONDS - 1) * HZ;
 	int sent = kernel_sendmsg(link->sock, &msg, vec, nr, length);
 
 	if (sent == length)
@@ -90,19 +101,32 @@ static int send_all(struct puma_link *link, struct kvec *vec, size_t nr,
 
 	/* Nothing may follow part of a message. */
 	puma_link_shutdown(link);
-	return sent < 0 ? sent : -ETIMEDOUT;
+	if (time_after(jiffies, patient_until))
+		return -PUMA_ETIMEOUT;
+	return sent < 0 ? sent : -ECONNRESET;
+}
+
+static void start_clock(struct puma_link *link, unsigned int seconds)
+{
+	link->timed = true;
+	link->deadline = jiffies + seconds * HZ;
 }
 
 /*
- * Consume @length bytes, which stay valid until the next call.  Taking all
+ * Wait for @length bytes, which stay valid until the next call.  Taking all
  * that has arrived makes a small message one trip into TCP, not three.
  */
-static const void *consume(struct puma_link *link, size_t length)
+static const void *peek(struct puma_link *link, size_t length)
 {
 	while (link->end - link->start < length) {
 		struct msghdr msg = {};
 		struct kvec vec;
+		long patience = MAX_SCHEDULE_TIMEOUT;
 		int received;
+
+		if (link->timed)
+			patience = max_t(long, link->deadline - jiffies, 0);
+		WRITE_ONCE(link->sock->sk->sk_rcvtimeo, patience);
 
 		link->end -= link->start;
 		memmove(link->buffer, link->buffer + link->start, link->end);
@@ -112,43 +136,122 @@ static const void *consume(struct puma_link *link, size_t length)
 		vec.iov_len = sizeof(link->buffer) - link->end;
 		received = kernel_recvmsg(link->sock, &msg, &vec, 1,
 					  vec.iov_len, 0);
+		if (received == -EAGAIN)
+			return ERR_PTR(-PUMA_ETIMEOUT);
 		if (received <= 0)
 			return ERR_PTR(received ?: -ECONNRESET);
 		link->end += received;
 	}
 
-	link->start += length;
-	return link->buffer + link->start - length;
+	return link->buffer + link->start;
 }
 
-/* Exchange hellos, in which each side offers a number of slots. */
-int puma_link_greet(struct puma_link *link, u32 offered, u32 *peer_offers)
+static const void *consume(struct puma_link *link, size_t length)
 {
-	struct puma_hello ours;
-	struct kvec vec = { &ours, sizeof(ours) };
-	struct sock *sk = link->sock->sk;
+	const void *bytes = peek(link, length);
+
+	if (!IS_ERR(bytes))
+		link->start += length;
+	return bytes;
+}
+
+static int send_bytes(struct puma_link *link, void *bytes, size_t length)
+{
+	struct kvec vec = { bytes, length };
+
+	return send_all(link, &vec, 1, length);
+}
+
+/* Each side proves that it has @key, without waiting for the other's proof. */
+static int authenticate(struct puma_link *link, bool lending, const u8 *key,
+			const struct puma_transcript *transcript)
+{
+	u8 proof[PUMA_KEY_SIZE];
 	const void *theirs;
 	int err;
 
-	puma_encode_hello(&ours, offered);
-	err = send_all(link, &vec, 1, sizeof(ours));
+	puma_auth_derive(proof, key, lending ? PUMA_LENDER_PROOF : PUMA_BORROWER_PROOF,
+			 transcript);
+	err = send_bytes(link, proof, sizeof(proof));
 	if (err)
 		return err;
 
-	WRITE_ONCE(sk->sk_rcvtimeo, HELLO_SECONDS * HZ);
-	theirs = consume(link, sizeof(struct puma_hello));
-	WRITE_ONCE(sk->sk_rcvtimeo, MAX_SCHEDULE_TIMEOUT);
+	theirs = consume(link, sizeof(proof));
 	if (IS_ERR(theirs))
 		return PTR_ERR(theirs);
+	puma_auth_derive(proof, key, lending ? PUMA_BORROWER_PROOF : PUMA_LENDER_PROOF,
+			 transcript);
+	if (crypto_memneq(theirs, proof, sizeof(proof)))
+		return -PUMA_EAUTH;
 
-	return puma_decode_hello(theirs, peer_offers);
+	puma_auth_derive((lending ? &link->theirs : &link->ours)->key, key,
+			 PUMA_BORROWER_TAG_KEY, transcript);
+	puma_auth_derive((lending ? &link->ours : &link->theirs)->key, key,
+			 PUMA_LENDER_TAG_KEY, transcript);
+	return 0;
+}
+
+static int greet(struct puma_link *link, bool lending, const u8 *key, u32 *nr_slots)
+{
+	struct puma_transcript transcript;
+	struct puma_challenge *ours = lending ? &transcript.lender : &transcript.borrower;
+	struct puma_challenge *theirs = lending ? &transcript.borrower : &transcript.lender;
+	bool open = link->version == PUMA_VERSION_OPEN;
+	const void *bytes;
+	u32 offered;
+	int err;
+
+	puma_encode_hello(&ours->hello, link->version, lending ? *nr_slots : 0);
+	err = get_random_bytes_wait(ours->nonce, sizeof(ours->nonce)) ?:
+	      send_bytes(link, ours, open ? sizeof(ours->hello) : sizeof(*ours));
+	if (err)
+		return err;
+
+	start_clock(link, HELLO_SECONDS);
+	bytes = consume(link, sizeof(theirs->hello));
+	if (IS_ERR(bytes))
+		return PTR_ERR(bytes);
+	memcpy(&theirs->hello, bytes, sizeof(theirs->hello));
+	err = puma_decode_hello(&theirs->hello, link->version, lending ? &offered : nr_slots);
+	if (err || open)
+		return err;
+
+	bytes = consume(link, sizeof(theirs->nonce));
+	if (IS_ERR(bytes))
+		return PTR_ERR(bytes);
+	memcpy(theirs->nonce, bytes, sizeof(theirs->nonce));
+	return authenticate(link, lending, key, &transcript);
+}
+
+/* Do the handshake, in which the lender offers *@nr_slots and the borrower learns it. */
+int puma_link_greet(struct puma_link *link, bool lending, u32 *nr_slots)
+{
+	struct puma_credentials credentials;
+	int err = puma_auth_credentials(&credentials);
+
+	if (err)
+		return err;
+	link->version = credentials.version;
+	err = greet(link, lending, credentials.key, nr_slots);
+	memzero_explicit(&credentials, sizeof(credentials));
+	return err;
+}
+
+static size_t tag_size(struct puma_link *link)
+{
+	return link->version == PUMA_VERSION_OPEN ? 0 : PUMA_TAG_SIZE;
 }
 
 static struct kvec encode(struct puma_link *link, const struct puma_message *message)
 {
+	size_t length = puma_encode_head(&link->head, message);
+	u8 *head = (u8 *)&link->head;
+
 	WARN_ON_ONCE(link->unsent.iov_len);
 
-	return (struct kvec){ &link->head, puma_encode_head(&link->head, message) };
+	if (tag_size(link))
+		puma_auth_tag(&link->ours, head, length, head + length);
+	return (struct kvec){ head, length + tag_size(link) };
 }
 
 /* The pages are copied, and may be reused as soon as this returns. */
@@ -199,29 +302,45 @@ int puma_link_flush(struct puma_link *link)
 }
 
 /*
- * Receive a message up to its pages.  Its count is in range and its slots are
- * below @nr_slots; the caller checks its type.
+ * Receive a message up to its pages.  It is authentic, its count suits it and
+ * its slots are below @nr_slots; the caller checks its type.
  */
 int puma_link_receive(struct puma_link *link, struct puma_message *message,
 		      u32 nr_slots)
 {
+	u8 tag[PUMA_TAG_SIZE];
 	const void *bytes;
+	size_t length;
 	int err;
 
 	/* A peer that always has more to say must not keep the CPU. */
 	cond_resched();
 
-	bytes = consume(link, sizeof(struct puma_header));
+	/* The peer may be silent between messages, but not within one. */
+	link->timed = false;
+	bytes = peek(link, 1);
+	if (IS_ERR(bytes))
+		return PTR_ERR(bytes);
+	start_clock(link, PUMA_DEAD_SECONDS);
+
+	bytes = peek(link, sizeof(struct puma_header));
 	if (IS_ERR(bytes))
 		return PTR_ERR(bytes);
 	err = puma_decode_header(bytes, message);
 	if (err)
 		return err;
 
-	bytes = consume(link, puma_slots_size(message));
+	length = sizeof(struct puma_header) + puma_slots_size(message);
+	bytes = consume(link, length + tag_size(link));
 	if (IS_ERR(bytes))
 		return PTR_ERR(bytes);
-	return puma_decode_slots(bytes, message, nr_slots);
+	if (tag_size(link)) {
+		puma_auth_tag(&link->theirs, bytes, length, tag);
+		if (crypto_memneq(tag, bytes + length, sizeof(tag)))
+			return -PUMA_EAUTH;
+	}
+	return puma_check_count(message, link->version) ?:
+	       puma_decode_slots(bytes + sizeof(struct puma_header), message, nr_slots);
 }
 
 /* The message's next page, valid until the next receive, or an ERR_PTR(). */

@@ -5,32 +5,52 @@
 
 #include <linux/mm.h>
 #include <linux/module.h>
+#include <linux/notifier.h>
+#include <linux/random.h>
 
+#include "borrower.h"
+#include "config.h"
 #include "lender.h"
 
 #if !IS_ENABLED(CONFIG_CLEANCACHE) || !IS_ENABLED(CONFIG_MEMORY_LENDING) || \
 	!IS_ENABLED(CONFIG_CONFIGFS_FS) || !IS_ENABLED(CONFIG_INET)
 #error "PUMA needs CONFIG_CLEANCACHE, CONFIG_MEMORY_LENDING, CONFIG_CONFIGFS_FS and CONFIG_INET"
 #endif
+#if !IS_ENABLED(CONFIG_CRYPTO_LIB_CHACHA)
+#error "PUMA needs CONFIG_CRYPTO_LIB_CHACHA"
+#endif
 
-struct puma_settings puma_settings = {
-	.get_timeout_ms = 200,
-};
+/* Two clones of this machine would seal different pages with one key stream. */
+static int machine_cloned(struct notifier_block *block, unsigned long action, void *data)
+{
+	puma_sessions_expire();
+	return NOTIFY_DONE;
+}
 
-atomic_long_t puma_stats[PUMA_NR_STATS];
+static struct notifier_block clone_notifier = { .notifier_call = machine_cloned };
 
 static int __init puma_init(void)
 {
 	int err;
 
 	puma_settings.lend_limit_pages = totalram_pages();
+	puma_settings.borrower_limit_pages = totalram_pages();
 
+	err = register_random_vmfork_notifier(&clone_notifier);
+	if (err)
+		goto forget;
 	err = puma_stores_init();
 	if (err)
-		return err;
+		goto unregister;
 	err = puma_config_init();
-	if (err)
-		puma_stores_exit();
+	if (!err)
+		return 0;
+
+	puma_stores_exit();
+unregister:
+	unregister_random_vmfork_notifier(&clone_notifier);
+forget:
+	puma_auth_forget();
 	return err;
 }
 module_init(puma_init);
@@ -42,6 +62,8 @@ static void __exit puma_exit(void)
 	puma_config_exit();
 	puma_lender_listen(&nowhere);
 	puma_stores_exit();
+	unregister_random_vmfork_notifier(&clone_notifier);
+	puma_auth_forget();
 }
 module_exit(puma_exit);
 

@@ -18,6 +18,8 @@ static int peer_borrow(struct puma_peer *peer)
 	struct socket *sock;
 	int err;
 
+	if (!puma_auth_possible())
+		return -ENOKEY;
 	err = puma_socket_create(peer->address.ss_family, &sock);
 	if (err)
 		return err;
@@ -32,6 +34,7 @@ static int peer_borrow(struct puma_peer *peer)
 		goto release;
 	}
 
+	WRITE_ONCE(peer->error, 0);
 	puma_count(PUMA_CONNECTIONS, 1);
 	puma_backend_attach(peer->id, session);
 	err = puma_session_run(session);
@@ -40,6 +43,28 @@ static int peer_borrow(struct puma_peer *peer)
 release:
 	sock_release(sock);
 	return err;
+}
+
+static const char *reason(int err)
+{
+	switch (-err) {
+	case 0:
+		return "none";
+	case ENOKEY:
+		return "no-key";
+	case EUSERS:
+		return "lender-full";
+	case PUMA_EAUTH:
+		return "wrong-key";
+	case PUMA_EVERSION:
+		return "wrong-version";
+	case PUMA_EALTERED:
+	case PUMA_EFLOOD:
+	case PUMA_EMALFORMED:
+		return "misbehaved";
+	default:
+		return "unreachable";
+	}
 }
 
 static int peer_thread(void *data)
@@ -51,11 +76,14 @@ static int peer_thread(void *data)
 	set_user_nice(current, PUMA_THREAD_NICE);
 	while (!kthread_should_stop()) {
 		err = peer_borrow(peer);
-		if (err == -EPROTO)
-			puma_count(PUMA_PROTOCOL_ERRORS, 1);
+		/* We ended that one ourselves, to get new keys or settings. */
+		if (err == -ESTALE)
+			continue;
+		WRITE_ONCE(peer->error, err);
+		puma_count_offence(err);
 		if (err != reported && !kthread_should_stop())
-			pr_info_ratelimited("puma: no link to lender %pISpc: error %d\n",
-					    &peer->address, err);
+			pr_info_ratelimited("puma: no link to lender %pISpc: %s (error %d)\n",
+					    &peer->address, reason(err), err);
 		reported = err;
 		schedule_timeout_interruptible(RETRY_DELAY);
 	}
@@ -97,15 +125,22 @@ int puma_peer_set_address(struct puma_peer *peer,
 
 	peer_stop(peer);
 	peer->address = *address;
+	peer->error = 0;
 	peer->thread = thread;
 	if (thread)
 		wake_up_process(thread);
 	return 0;
 }
 
-const char *puma_peer_state(struct puma_peer *peer)
+struct puma_peer_status puma_peer_status(struct puma_peer *peer)
 {
-	return peer->thread ? puma_backend_state(peer->id) : "idle";
+	struct puma_peer_status status = {
+		.state = peer->thread ? "connecting" : "idle",
+		.reason = reason(READ_ONCE(peer->error)),
+	};
+
+	puma_backend_status(peer->id, &status);
+	return status;
 }
 
 void puma_peer_destroy(struct puma_peer *peer)

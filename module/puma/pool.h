@@ -9,13 +9,17 @@
  * @list: In the session's queue.
  * @hash: In its table, by @slot.
  * @page: The copy.
+ * @ticket: Its name.
  * @slot: Where the lender is to keep it.
+ * @replaces: The lender may have an older page there.
  */
 struct puma_put {
 	struct list_head list;
 	struct hlist_node hash;
 	struct page *page;
+	u64 ticket;
 	u32 slot;
+	bool replaces;
 };
 
 int puma_pool_create(void);

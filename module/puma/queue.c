@@ -24,11 +24,10 @@ static bool ticket_valid(struct puma_session *session, u64 ticket)
 
 static u32 next_serial(void)
 {
-	static atomic_t last;
 	u32 serial;
 
 	do {
-		serial = atomic_inc_return(&last);
+		serial = atomic64_inc_return(&puma_serials);
 	} while (!serial);
 	return serial;
 }
@@ -73,24 +72,54 @@ void puma_cancel_put(struct puma_session *session, struct puma_put *put)
 	}
 }
 
-bool puma_session_usable(struct puma_session *session)
+static bool usable(struct puma_session *session)
 {
-	return !READ_ONCE(session->stalled) && !READ_ONCE(session->error);
+	return !READ_ONCE(session->stalled) && !READ_ONCE(session->error) &&
+	       !puma_session_slow(session) && !puma_session_expired(session);
 }
 
 /* A lender that has stopped taking pages must not hold the whole pool. */
-bool puma_session_has_room(struct puma_session *session, unsigned int share)
+bool puma_session_takes_puts(struct puma_session *session, unsigned int share)
 {
 	/* Only a hint; the pool itself is the bound. */
 	unsigned int queued = data_race(session->nr_puts);
 
-	return puma_session_usable(session) && queued < share;
+	return usable(session) && queued < share &&
+	       READ_ONCE(session->lend_state) == PUMA_LENDING;
+}
+
+struct puma_offer puma_session_offer(struct puma_session *session, unsigned int share)
+{
+	guard(spinlock_irqsave)(&session->lock);
+
+	return (struct puma_offer){
+		.open = puma_session_takes_puts(session, share),
+		.has_room = session->room && session->ledger.nr_used < session->ledger.nr_slots,
+		.latency_us = session->latency.long_us,
+		.held = session->ledger.nr_used,
+	};
+}
+
+static void assign_slot(struct puma_session *session, struct puma_put *put, u32 serial)
+{
+	struct puma_ledger *ledger = &session->ledger;
+	u32 occupied = ledger->nr_used + ledger->nr_unwanted;
+	struct puma_put *older;
+
+	put->slot = puma_ledger_add(ledger, serial);
+	put->ticket = FIELD_PREP(PUMA_TICKET_PEER, session->id) |
+		      FIELD_PREP(PUMA_TICKET_SLOT, put->slot) |
+		      FIELD_PREP(PUMA_TICKET_SERIAL, serial);
+
+	older = puma_queued_put(session, put->slot);
+	put->replaces = older ? older->replaces :
+				ledger->nr_used + ledger->nr_unwanted == occupied;
+	puma_cancel_put(session, older);
 }
 
 u64 puma_session_put(struct puma_session *session, struct page *evicted)
 {
 	struct puma_put *put = puma_pool_take();
-	u32 slot, serial = next_serial();
 
 	if (!put)
 		return 0;
@@ -98,17 +127,14 @@ u64 puma_session_put(struct puma_session *session, struct page *evicted)
 
 	guard(spinlock_irqsave)(&session->lock);
 
-	slot = puma_ledger_add(&session->ledger, serial);
-	puma_cancel_put(session, puma_queued_put(session, slot));
-	put->slot = slot;
-	hash_add(session->puts_by_slot, &put->hash, slot);
+	assign_slot(session, put, next_serial());
+	if (session->room)
+		session->room--;
+	hash_add(session->puts_by_slot, &put->hash, put->slot);
 	list_add_tail(&put->list, &session->puts);
 	if (++session->nr_puts == PUMA_PUT_BATCH)
 		wake_up(&session->wait);
-
-	return FIELD_PREP(PUMA_TICKET_PEER, session->id) |
-	       FIELD_PREP(PUMA_TICKET_SLOT, slot) |
-	       FIELD_PREP(PUMA_TICKET_SERIAL, serial);
+	return put->ticket;
 }
 
 void puma_session_flush(struct puma_session *session)
@@ -121,17 +147,26 @@ bool puma_session_holds(struct puma_session *session, u64 ticket)
 {
 	guard(spinlock_irqsave)(&session->lock);
 
-	return puma_session_usable(session) && ticket_valid(session, ticket);
+	return usable(session) && ticket_valid(session, ticket);
 }
 
 void puma_session_drop(struct puma_session *session, u64 ticket)
 {
+	u32 slot = puma_ticket_slot(ticket);
+	struct puma_put *put;
+
 	guard(spinlock_irqsave)(&session->lock);
 
 	if (!ticket_valid(session, ticket))
 		return;
-	puma_cancel_put(session, puma_queued_put(session, puma_ticket_slot(ticket)));
-	puma_ledger_drop(&session->ledger, puma_ticket_slot(ticket));
+
+	/* A lender takes many drops of pages that it never had for a flood. */
+	put = puma_queued_put(session, slot);
+	if (put && !put->replaces)
+		puma_ledger_lose(&session->ledger, slot);
+	else
+		puma_ledger_drop(&session->ledger, slot);
+	puma_cancel_put(session, put);
 	if (session->ledger.nr_unwanted == PUMA_MAX_BATCH)
 		wake_up(&session->wait);
 }
@@ -144,8 +179,7 @@ static void start_fetch(struct puma_session *session,
 
 	guard(spinlock_irqsave)(&session->lock);
 
-	if (!puma_session_usable(session) ||
-	    !ticket_valid(session, fetch->ticket.id))
+	if (!usable(session) || !ticket_valid(session, fetch->ticket.id))
 		return;
 
 	/* A get would overtake this put. */
@@ -213,7 +247,7 @@ void puma_check_deadline(struct work_struct *work)
 		abandon_fetches(session, &expired);
 		WRITE_ONCE(session->stalled, true);
 		session->stalled_at = jiffies;
-		session->ping_due = true;
+		session->next_ping = jiffies;
 	}
 	wake_up(&session->wait);
 	puma_end_fetches(&expired, CLEANCACHE_MISS);

@@ -3,12 +3,14 @@
  * The thread that receives a lender's answers and notices.
  */
 
-#include <linux/highmem.h>
 #include <linux/kthread.h>
 #include <linux/sched/mm.h>
 #include <linux/timekeeping.h>
 
 #include "session.h"
+
+/* Pings that are added to a doubtful period */
+#define PROBE_PINGS	2
 
 /* The fetch that an answer for @slot ends, NULL if abandoned, or an error. */
 static struct cleancache_fetch *answered(struct puma_session *session, u32 slot)
@@ -24,9 +26,10 @@ static struct cleancache_fetch *answered(struct puma_session *session, u32 slot)
 
 	fetch = list_first_entry_or_null(&session->sent, typeof(*fetch), list);
 	if (!fetch || puma_ticket_slot(fetch->ticket.id) != slot)
-		return ERR_PTR(-EPROTO);
+		return ERR_PTR(-PUMA_EMALFORMED);
 	list_del(&fetch->list);
 	session->nr_fetches--;
+	session->get_pages++;
 	return fetch;
 }
 
@@ -34,6 +37,8 @@ static int receive_answer(struct puma_session *session, u32 slot)
 {
 	struct cleancache_fetch *fetch;
 	const void *data = NULL;
+	bool intact;
+	u64 started;
 
 	if (!(slot & PUMA_SLOT_ABSENT)) {
 		data = puma_link_receive_page(&session->link);
@@ -46,12 +51,12 @@ static int receive_answer(struct puma_session *session, u32 slot)
 		return PTR_ERR_OR_ZERO(fetch);
 
 	puma_count(PUMA_GET_PAGES, 1);
-	puma_count(PUMA_GET_WAIT_US,
-		   (ktime_get_ns() - fetch->private) / NSEC_PER_USEC);
+	started = fetch->private;
 	if (data)
-		memcpy_to_page(fetch->page, 0, data, PAGE_SIZE);
-	cleancache_end_fetch(fetch, data ? puma_hit_result() : CLEANCACHE_MISS);
-	return 0;
+		puma_unseal_page(&session->seal, fetch->page, data, fetch->ticket.id);
+	intact = cleancache_end_fetch(fetch, data ? puma_hit_result() : CLEANCACHE_MISS);
+	puma_count(PUMA_GET_WAIT_US, (ktime_get_ns() - started) / NSEC_PER_USEC);
+	return intact ? 0 : -PUMA_EALTERED;
 }
 
 /*
@@ -59,22 +64,68 @@ static int receive_answer(struct puma_session *session, u32 slot)
  * forget a page that the lender holds.  It costs us a miss, and the lender a
  * page until the slot is reused or reclaimed.
  */
-static void receive_notice(struct puma_session *session, u32 slot)
+static int receive_notice(struct puma_session *session, u32 slot)
 {
 	guard(spinlock_irqsave)(&session->lock);
+
+	/* A page can be lost only once. */
+	if (++session->lost_pages > session->put_pages)
+		return -PUMA_EFLOOD;
 
 	if (!puma_queued_put(session, slot) &&
 	    puma_ledger_lose(&session->ledger, slot))
 		puma_count(PUMA_LOST_PAGES, 1);
+	return 0;
 }
 
-static int receive_pong(struct puma_session *session)
+/*
+ * If every ping of a period was slow, our own puts may have been in the way.
+ * Hold them back for two more: one to see the link drained, and one to time it.
+ */
+static void time_link(struct puma_session *session)
+{
+	const struct puma_latency_limits *limits = &puma_settings.latency;
+	bool was_slow = puma_session_slow(session);
+
+	puma_latency_sample(&session->latency, ktime_get_ns() - session->ping_sent_at);
+	session->pongs++;
+	if (!puma_session_probing(session))
+		return;
+
+	if (session->pongs < PUMA_PERIOD_PINGS + PROBE_PINGS &&
+	    READ_ONCE(puma_settings.latency_control) &&
+	    puma_latency_doubtful(&session->latency, limits)) {
+		session->next_ping = jiffies;
+		return;
+	}
+	puma_latency_end_period(&session->latency, limits);
+	session->pongs = 0;
+	if (!was_slow && puma_session_slow(session))
+		puma_count(PUMA_LATENCY_PAUSES, 1);
+}
+
+static int receive_pong(struct puma_session *session, const struct puma_message *pong)
 {
 	guard(spinlock_irqsave)(&session->lock);
 
-	if (!session->stalled || session->ping_due || session->abandoned)
-		return -EPROTO;
-	WRITE_ONCE(session->stalled, false);
+	if (!session->ping_sent_at ||
+	    (pong->count && pong->slots[PUMA_PONG_STATE] >= PUMA_NR_LEND_STATES))
+		return -PUMA_EMALFORMED;
+
+	if (pong->count) {
+		session->room = pong->slots[PUMA_PONG_ROOM];
+		WRITE_ONCE(session->lend_state, pong->slots[PUMA_PONG_STATE]);
+	} else {
+		session->room = session->ledger.nr_slots - session->ledger.nr_used;
+	}
+	time_link(session);
+	session->ping_sent_at = 0;
+
+	/* The ping may have been sent ahead of the gets that stalled us. */
+	if (!session->abandoned)
+		WRITE_ONCE(session->stalled, false);
+	if (session->nr_puts || time_after_eq(jiffies, session->next_ping))
+		wake_up(&session->wait);
 	return 0;
 }
 
@@ -94,13 +145,13 @@ static int receive_message(struct puma_session *session)
 			err = receive_answer(session, message->slots[i]);
 		return err;
 	case PUMA_MSG_LOST:
-		for (i = 0; i < message->count; i++)
-			receive_notice(session, message->slots[i]);
-		return 0;
+		for (i = 0; i < message->count && !err; i++)
+			err = receive_notice(session, message->slots[i]);
+		return err;
 	case PUMA_MSG_PONG:
-		return receive_pong(session);
+		return receive_pong(session, message);
 	default:
-		return -EPROTO;
+		return -PUMA_EMALFORMED;
 	}
 }
 

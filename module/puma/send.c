@@ -5,6 +5,7 @@
 
 #include <linux/kthread.h>
 #include <linux/sched/mm.h>
+#include <linux/timekeeping.h>
 
 #include "session.h"
 
@@ -28,7 +29,6 @@ static void compose_puts(struct puma_session *session, struct puma_message *out,
 {
 	struct puma_put *put, *next;
 
-	out->type = PUMA_MSG_PUT;
 	out->count = 0;
 	list_for_each_entry_safe(put, next, &session->puts, list) {
 		puma_dequeue_put(session, put);
@@ -37,36 +37,58 @@ static void compose_puts(struct puma_session *session, struct puma_message *out,
 		if (out->count == PUMA_PUT_BATCH)
 			break;
 	}
+	session->put_pages += out->count;
 	puma_count(PUMA_PUT_MESSAGES, 1);
 	puma_count(PUMA_PUT_PAGES, out->count);
 }
 
 /*
- * Fill session->out with the most urgent work, if there is any.  Since gets go
- * first, no drop or put of a slot can overtake a get of its earlier page.
+ * The type of the most urgent message, or zero if there is nothing to send.
+ * Since gets go first, no drop or put of a slot can overtake a get of its
+ * earlier page.
  */
-static bool compose(struct puma_session *session, struct list_head *puts, bool idle)
+static enum puma_type most_urgent(struct puma_session *session)
+{
+	lockdep_assert_held(&session->lock);
+
+	if (!list_empty(&session->gets))
+		return PUMA_MSG_GET;
+	if (!session->ping_sent_at && time_after_eq(jiffies, session->next_ping))
+		return PUMA_MSG_PING;
+	if (session->ledger.nr_unwanted >= (session->drops_due ? 1 : PUMA_MAX_BATCH))
+		return PUMA_MSG_DROP;
+	if (session->nr_puts && !puma_session_probing(session))
+		return PUMA_MSG_PUT;
+	return 0;
+}
+
+/* Fill session->out with the most urgent work, if there is any. */
+static bool compose(struct puma_session *session, struct list_head *puts)
 {
 	struct puma_message *out = &session->out;
 
-	lockdep_assert_held(&session->lock);
-
-	if (!list_empty(&session->gets)) {
+	out->type = most_urgent(session);
+	switch (out->type) {
+	case PUMA_MSG_GET:
 		compose_gets(session, out);
-	} else if (session->ping_due) {
-		out->type = PUMA_MSG_PING;
+		return true;
+	case PUMA_MSG_PING:
 		out->count = 0;
-		session->ping_due = false;
-	} else if (session->ledger.nr_unwanted >= (idle ? 1 : PUMA_MAX_BATCH)) {
-		out->type = PUMA_MSG_DROP;
+		session->ping_sent_at = ktime_get_ns();
+		session->next_ping = jiffies + PUMA_PING_INTERVAL;
+		session->drops_due = session->ledger.nr_unwanted;
+		return true;
+	case PUMA_MSG_DROP:
+		session->drops_due = false;
 		out->count = puma_ledger_take_unwanted(&session->ledger, out->slots,
 						       PUMA_MAX_BATCH);
-	} else if (session->nr_puts) {
+		return true;
+	case PUMA_MSG_PUT:
 		compose_puts(session, out, puts);
-	} else {
+		return true;
+	default:
 		return false;
 	}
-	return true;
 }
 
 /**
@@ -78,6 +100,8 @@ static bool compose(struct puma_session *session, struct list_head *puts, bool i
  */
 bool puma_session_begin_gets(struct puma_session *session)
 {
+	struct cleancache_fetch *first;
+
 	guard(spinlock_irqsave)(&session->lock);
 
 	/* Whoever is sending looks for more work afterwards. */
@@ -91,6 +115,8 @@ bool puma_session_begin_gets(struct puma_session *session)
 	}
 
 	session->sender = PUMA_SENDER_READER;
+	first = list_first_entry(&session->gets, typeof(*first), list);
+	session->lone_ticket = session->nr_fetches == 1 ? first->ticket.id : 0;
 	compose_gets(session, &session->out);
 	return true;
 }
@@ -102,13 +128,13 @@ void puma_session_send_gets(struct puma_session *session)
 	bool sent = puma_link_try_send(&session->link, &session->out);
 
 	memalloc_noio_restore(noio);
+	if (sent && session->lone_ticket)
+		puma_seal_expect(&session->seal, session->lone_ticket);
 
 	guard(spinlock_irqsave)(&session->lock);
 
 	session->sender = sent ? PUMA_SENDER_NONE : PUMA_SENDER_FLUSH;
-	if (!sent || !list_empty(&session->gets) || session->ping_due ||
-	    session->ledger.nr_unwanted >= PUMA_MAX_BATCH || session->nr_puts ||
-	    session->error)
+	if (!sent || session->error || most_urgent(session))
 		wake_up(&session->wait);
 }
 
@@ -120,8 +146,10 @@ static int send_composed(struct puma_session *session, struct list_head *puts)
 	unsigned int nr_pages = 0;
 	int err;
 
-	list_for_each_entry(put, puts, list)
+	list_for_each_entry(put, puts, list) {
+		puma_seal_page(&session->seal, put->page, put->ticket);
 		pages[nr_pages++] = put->page;
+	}
 	err = puma_link_send(&session->link, &session->out, pages, nr_pages);
 	list_for_each_entry_safe(put, next, puts, list)
 		puma_pool_return(put);
@@ -129,7 +157,7 @@ static int send_composed(struct puma_session *session, struct list_head *puts)
 }
 
 /* Returns 1 if it sent something, 0 if there was nothing to, or an error. */
-static int send_next(struct puma_session *session, bool idle)
+static int send_next(struct puma_session *session)
 {
 	LIST_HEAD(puts);
 	bool flush;
@@ -138,8 +166,11 @@ static int send_next(struct puma_session *session, bool idle)
 		/* The reader will wake us if it leaves any work. */
 		if (session->sender == PUMA_SENDER_READER)
 			return 0;
+		/* Under the lock, so that no put of a later serial is sealed. */
+		if (puma_session_expired(session))
+			return -ESTALE;
 		flush = session->sender == PUMA_SENDER_FLUSH;
-		if (!flush && !compose(session, &puts, idle)) {
+		if (!flush && !compose(session, &puts)) {
 			session->sender = PUMA_SENDER_NONE;
 			return 0;
 		}
@@ -157,7 +188,7 @@ static bool reader_is_sending(struct puma_session *session)
 	return session->sender == PUMA_SENDER_READER;
 }
 
-static int session_status(struct puma_session *session)
+static int session_error(struct puma_session *session)
 {
 	guard(spinlock_irqsave)(&session->lock);
 
@@ -169,19 +200,31 @@ static int session_status(struct puma_session *session)
 	return session->error;
 }
 
+static long time_to_ping(struct puma_session *session)
+{
+	long left;
+
+	guard(spinlock_irqsave)(&session->lock);
+
+	left = session->next_ping - jiffies;
+	if (left > 0)
+		return left;
+	return session->ping_sent_at ? PUMA_PING_INTERVAL : 1;
+}
+
 /* Send until the session ends, or the thread is stopped.  Returns why. */
 int puma_session_run(struct puma_session *session)
 {
 	DEFINE_WAIT_FUNC(wait, woken_wake_function);
-	bool idle = false;
 	int err;
 
 	add_wait_queue(&session->wait, &wait);
-	while (!(err = session_status(session))) {
-		err = send_next(session, idle);
+	while (!(err = session_error(session))) {
+		err = send_next(session);
 		if (err < 0)
 			break;
-		idle = !err && !wait_woken(&wait, TASK_INTERRUPTIBLE, HZ);
+		if (!err)
+			wait_woken(&wait, TASK_INTERRUPTIBLE, time_to_ping(session));
 		cond_resched();
 	}
 	remove_wait_queue(&session->wait, &wait);

@@ -14,6 +14,9 @@
  * When a deadline passes, every outstanding fetch misses and the session is
  * stalled: it takes no puts or gets until the lender answers a ping.  A dead
  * lender thus delays readers once, and one that hiccups keeps our pages.
+ *
+ * Pings go out all the time, one at once.  They time the link, and their answers
+ * say whether the lender wants more pages.
  */
 #ifndef PUMA_SESSION_H
 #define PUMA_SESSION_H
@@ -26,9 +29,16 @@
 #include "ledger.h"
 #include "link.h"
 #include "pool.h"
+#include "seal.h"
 
 /* Pages in a put message: a batch of reclaim's, and all that a get waits for. */
 #define PUMA_PUT_BATCH	32
+
+#define PUMA_PERIOD_PINGS	5
+#define PUMA_PING_INTERVAL	(HZ / PUMA_PERIOD_PINGS)
+
+/* A session ends before a ticket can come round again. */
+#define PUMA_MAX_SERIALS	U32_MAX
 
 enum puma_sender {
 	PUMA_SENDER_NONE,
@@ -40,6 +50,8 @@ enum puma_sender {
 /**
  * struct puma_session - A connection to a lender.
  * @id: The peer's.
+ * @generation: The value of puma_generation with which it was opened.
+ * @first_serial: The count of serial numbers at that time.
  * @lock: Covers @ledger to @error.  Nests inside i_pages.
  * @ledger: What the lender holds, or will when @puts have been sent.
  * @puts: Pages to send, oldest first.
@@ -51,18 +63,31 @@ enum puma_sender {
  * @abandoned: Answers to ignore, ahead of those for @sent.
  * @stalled: A deadline has passed, and the lender has not caught up.
  * @stalled_at: Since when, in jiffies.
- * @ping_due: Stalled, and the ping has yet to be sent.
+ * @next_ping: When to send one, in jiffies.
+ * @ping_sent_at: When the unanswered ping was sent, in ns, or zero.
+ * @drops_due: Send the unwanted slots, though they do not fill a message.
+ * @pongs: Answered pings in this period of @latency.
+ * @latency: The link's.
+ * @lend_state: What the lender last said of itself.
+ * @room: The room that it then had, less our puts since.
+ * @put_pages: Pages sent.
+ * @get_pages: Pages answered for in time.
+ * @lost_pages: Slots that the lender has reported lost, truly or not.
  * @sender: Who has the use of @out and of the socket's sending side.
  * @error: Why the session is over, or zero.
  * @wait: Where the peer's thread sleeps.
  * @deadline: Pending whenever a fetch is outstanding.
  * @receiver: The receiving thread.
  * @out: The sender's message.
+ * @lone_ticket: The only page outstanding, if a reader is sending for that.
  * @in: The receiver's.
+ * @seal: The pages' secret.
  * @link: The socket.
  */
 struct puma_session {
 	unsigned int id;
+	int generation;
+	u64 first_serial;
 
 	spinlock_t lock;	/* taken with interrupts off */
 	struct puma_ledger ledger;
@@ -75,7 +100,16 @@ struct puma_session {
 	unsigned int abandoned;
 	bool stalled;
 	unsigned long stalled_at;
-	bool ping_due;
+	unsigned long next_ping;
+	u64 ping_sent_at;
+	bool drops_due;
+	unsigned int pongs;
+	struct puma_latency latency;
+	enum puma_lend_state lend_state;
+	u32 room;
+	unsigned long put_pages;
+	unsigned long get_pages;
+	unsigned long lost_pages;
 	enum puma_sender sender;
 	int error;
 
@@ -83,9 +117,33 @@ struct puma_session {
 	struct delayed_work deadline;
 	struct task_struct *receiver;
 	struct puma_message out;
+	u64 lone_ticket;
 	struct puma_message in;
+	struct puma_seal seal;
 	struct puma_link link;
 };
+
+/* Sessions of an earlier generation have keys or settings that must not last. */
+extern atomic_t puma_generation;
+extern atomic64_t puma_serials;
+
+static inline bool puma_session_expired(struct puma_session *session)
+{
+	return session->generation != atomic_read(&puma_generation) ||
+	       atomic64_read(&puma_serials) - session->first_serial >= PUMA_MAX_SERIALS;
+}
+
+static inline bool puma_session_slow(struct puma_session *session)
+{
+	return READ_ONCE(session->latency.slow) &&
+	       READ_ONCE(puma_settings.latency_control);
+}
+
+/* A period that is extended holds puts back: see time_link(). */
+static inline bool puma_session_probing(struct puma_session *session)
+{
+	return session->pongs >= PUMA_PERIOD_PINGS;
+}
 
 static inline u32 puma_ticket_slot(u64 ticket)
 {

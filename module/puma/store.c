@@ -16,10 +16,10 @@
 #include <linux/pagevec.h>
 #include <linux/pseudo_fs.h>
 #include <linux/swap.h>
+#include <linux/sysfs.h>
 #include <linux/wait_bit.h>
 
 #include "lender.h"
-#include "wire.h"
 
 /* Must not wake kswapd, which would swap.  reclaim_for_lending() makes room. */
 #define GFP_LENT	(__GFP_MOVABLE | __GFP_NOMEMALLOC | __GFP_NOWARN)
@@ -29,18 +29,25 @@
 
 #define NO_SLOT		U32_MAX
 
+/* Our estimate of spare memory is rough, so leave this share of RAM out of it. */
+#define ROOM_MARGIN_DIVISOR	32
+
 static struct vfsmount *lent_mount;
 static struct address_space *lent_mapping;
 
-/* An entry is valid while its store has pages. */
+/* Covers these.  Whoever holds a lent page may read its store's entry without. */
+static DEFINE_MUTEX(stores_mutex);
 static struct puma_store *stores[PUMA_MAX_BORROWERS];
-
-static DEFINE_MUTEX(hand_mutex);	/* covers hand */
 static pgoff_t hand;
 
 static pgoff_t slot_index(struct puma_store *store, u32 slot)
 {
 	return ((pgoff_t)store->id << PUMA_SLOT_BITS) + slot;
+}
+
+static pgoff_t last_index(struct puma_store *store)
+{
+	return slot_index(store, PUMA_MAX_SLOTS - 1);
 }
 
 static void remove_pages(pgoff_t first, pgoff_t last)
@@ -59,6 +66,7 @@ static void uncount_page(struct puma_store *store)
 {
 	puma_count(PUMA_LENT_PAGES, -1);
 	reclaim_count_lent(-1);
+	atomic_long_dec(store->host_pages);
 	/* The store may be freed as soon as this reaches zero. */
 	if (atomic_long_dec_and_test(&store->nr_pages))
 		wake_up_var(stores);
@@ -83,56 +91,122 @@ static const struct address_space_operations lent_aops = {
 	.migrate_folio = filemap_migrate_folio,
 };
 
+/* Would @room more pages take @count past @limit? */
+static bool exceeds(atomic_long_t *count, unsigned long room, unsigned long *limit)
+{
+	return atomic_long_read(count) + room > READ_ONCE(*limit);
+}
+
 static bool over_limit(unsigned long room)
 {
-	unsigned long lent = atomic_long_read(&puma_stats[PUMA_LENT_PAGES]);
+	return exceeds(&puma_stats[PUMA_LENT_PAGES], room, &puma_settings.lend_limit_pages);
+}
 
-	return lent + room > READ_ONCE(puma_settings.lend_limit_pages);
+static bool host_over_limit(struct puma_store *store, unsigned long room)
+{
+	return exceeds(store->host_pages, room, &puma_settings.borrower_limit_pages);
 }
 
 /*
- * Evict until @room more pages fit under the limit.  The hand sweeps one
- * borrower's slots after another's.  Each borrower fills its own in rotation,
- * so its oldest pages tend to go first.
+ * Evict the next few pages from @first to @last, or return false if there are
+ * none.  Each borrower fills its slots in rotation, so its oldest pages tend to
+ * go first.
  */
-static void trim(unsigned long room)
+static bool sweep(pgoff_t *from, pgoff_t first, pgoff_t last)
 {
 	struct folio_batch batch;
+	pgoff_t index = *from;
 
-	lockdep_assert_held(&hand_mutex);
+	lockdep_assert_held(&stores_mutex);
 
 	folio_batch_init(&batch);
-	while (over_limit(room)) {
-		pgoff_t first = hand, last;
-
-		if (!filemap_get_folios(lent_mapping, &hand, ULONG_MAX, &batch)) {
-			hand = 0;
-			if (!first)
-				break;
-			continue;
-		}
-		last = batch.folios[folio_batch_count(&batch) - 1]->index;
-		folio_batch_release(&batch);
-		remove_pages(first, last);
-		hand = last + 1;
+	if (!filemap_get_folios(lent_mapping, &index, last, &batch)) {
+		index = first;
+		if (!filemap_get_folios(lent_mapping, &index, last, &batch))
+			return false;
 	}
+	first = batch.folios[0]->index;
+	last = batch.folios[folio_batch_count(&batch) - 1]->index;
+	folio_batch_release(&batch);
+	remove_pages(first, last);
+	*from = last + 1;
+	return true;
 }
 
-void puma_stores_enforce_limit(void)
+/* Evict @store's own pages until its host may have @room more. */
+static void trim_store(struct puma_store *store, unsigned long room)
 {
-	guard(mutex)(&hand_mutex);
+	while (host_over_limit(store, room) &&
+	       sweep(&store->hand, slot_index(store, 0), last_index(store)))
+		cond_resched();
+}
 
+/* Evict one borrower's pages after another's, until we may lend @room more. */
+static void trim(unsigned long room)
+{
+	while (over_limit(room) && sweep(&hand, 0, ULONG_MAX))
+		cond_resched();
+}
+
+void puma_stores_enforce_limits(void)
+{
+	unsigned int id;
+
+	guard(mutex)(&stores_mutex);
+
+	for (id = 0; id < PUMA_MAX_BORROWERS; id++)
+		if (stores[id])
+			trim_store(stores[id], 0);
 	trim(0);
 }
 
-static bool make_room(void)
+static bool within_limits(struct puma_store *store)
 {
+	return !over_limit(1) && !host_over_limit(store, 1);
+}
+
+static bool make_room(struct puma_store *store)
+{
+	if (puma_lend_state() != PUMA_LENDING)
+		return false;
+
 	/* This borrower's gets must not wait behind somebody else's long trim. */
-	if (over_limit(1) && mutex_trylock(&hand_mutex)) {
-		trim(1);
-		mutex_unlock(&hand_mutex);
+	if (!within_limits(store) && mutex_trylock(&stores_mutex)) {
+		trim_store(store, 1);
+		/* A borrower that is at its own limit must not evict the others. */
+		if (!host_over_limit(store, 1))
+			trim(1);
+		mutex_unlock(&stores_mutex);
 	}
-	return !over_limit(1) && reclaim_for_lending();
+	return within_limits(store) && reclaim_for_lending();
+}
+
+/* Memory that is free, or holds cache of our own that lending may displace. */
+static long spare_pages(void)
+{
+	long cache = global_node_page_state(NR_INACTIVE_FILE) +
+		     global_node_page_state(NR_ACTIVE_FILE);
+	long kept = cache * READ_ONCE(puma_settings.lender.min_active_percent) / 100;
+
+	return si_mem_available() - atomic_long_read(&puma_stats[PUMA_LENT_PAGES]) -
+	       global_node_page_state_pages(NR_SLAB_RECLAIMABLE_B) -
+	       max_t(long, kept, global_node_page_state(NR_FILE_MAPPED)) -
+	       totalram_pages() / ROOM_MARGIN_DIVISOR;
+}
+
+/* About how many more pages @store can take before a lent page must go. */
+u32 puma_store_room(struct puma_store *store)
+{
+	long in_all = READ_ONCE(puma_settings.lend_limit_pages) -
+		      atomic_long_read(&puma_stats[PUMA_LENT_PAGES]);
+	long for_host = READ_ONCE(puma_settings.borrower_limit_pages) -
+			atomic_long_read(store->host_pages);
+	/* Trimming leaves a little under a limit, which is no room to speak of. */
+	long allowed = min(in_all, for_host) - PAGEVEC_SIZE;
+
+	if (!reclaim_allows_lending())
+		return 0;
+	return clamp_t(long, min(allowed, spare_pages()), 0, store->nr_slots);
 }
 
 static bool add_page(struct puma_store *store, u32 slot, const void *data)
@@ -150,6 +224,7 @@ static bool add_page(struct puma_store *store, u32 slot, const void *data)
 	if (!err) {
 		/* It cannot be removed, and uncounted, while it is locked. */
 		atomic_long_inc(&store->nr_pages);
+		atomic_long_inc(store->host_pages);
 		puma_count(PUMA_LENT_PAGES, 1);
 		reclaim_count_lent(1);
 		folio_unlock(folio);
@@ -162,7 +237,7 @@ static bool add_page(struct puma_store *store, u32 slot, const void *data)
 void puma_store_put(struct puma_store *store, u32 slot, const void *data)
 {
 	puma_store_drop(store, slot);
-	if (make_room() && add_page(store, slot, data)) {
+	if (make_room(store) && add_page(store, slot, data)) {
 		puma_count(PUMA_LEND_ACCEPTED, 1);
 	} else {
 		puma_count(PUMA_LEND_REFUSED, 1);
@@ -178,7 +253,8 @@ struct folio *puma_store_get(struct puma_store *store, u32 slot)
 	return IS_ERR(folio) ? NULL : folio;
 }
 
-void puma_store_drop(struct puma_store *store, u32 slot)
+/* Returns false if @slot was empty. */
+bool puma_store_drop(struct puma_store *store, u32 slot)
 {
 	struct folio *folio = puma_store_get(store, slot);
 
@@ -189,6 +265,7 @@ void puma_store_drop(struct puma_store *store, u32 slot)
 		WRITE_ONCE(store->discarding, NO_SLOT);
 	}
 	clear_bit(slot, store->lost);
+	return folio;
 }
 
 unsigned int puma_store_take_lost(struct puma_store *store, u32 *slots,
@@ -206,18 +283,67 @@ unsigned int puma_store_take_lost(struct puma_store *store, u32 *slots,
 	return nr;
 }
 
-/* @store is zeroed.  @notify is to call puma_store_take_lost() until it is dry. */
-int puma_store_open(struct puma_store *store, unsigned int id,
-		    work_func_t notify)
+static int free_id(void)
 {
-	store->id = id;
-	store->nr_slots = min_t(unsigned long, totalram_pages(), PUMA_MAX_SLOTS);
-	store->discarding = NO_SLOT;
-	INIT_DELAYED_WORK(&store->notify, notify);
+	int id;
 
-	store->lost = puma_bitmap_alloc(store->nr_slots);
+	lockdep_assert_held(&stores_mutex);
+
+	for (id = 0; id < PUMA_MAX_BORROWERS; id++)
+		if (!stores[id])
+			return id;
+	return -EUSERS;
+}
+
+/* The slots to offer a new borrower: none if there are too many already. */
+u32 puma_stores_offer(void)
+{
+	guard(mutex)(&stores_mutex);
+
+	return free_id() < 0 ? 0 : min_t(unsigned long, totalram_pages(), PUMA_MAX_SLOTS);
+}
+
+/* The count that stores of @address's host share, or else one that none uses. */
+static atomic_long_t *find_host_pages(const struct sockaddr_storage *address)
+{
+	static atomic_long_t counts[PUMA_MAX_BORROWERS];
+	unsigned long used = 0;
+	unsigned int id;
+
+	lockdep_assert_held(&stores_mutex);
+
+	for (id = 0; id < PUMA_MAX_BORROWERS; id++) {
+		if (!stores[id])
+			continue;
+		if (puma_address_same_host(&stores[id]->address, address))
+			return stores[id]->host_pages;
+		used |= BIT(stores[id]->host_pages - counts);
+	}
+	return &counts[ffz(used)];
+}
+
+/* @store is zeroed.  @notify is to call puma_store_take_lost() until it is dry. */
+int puma_store_open(struct puma_store *store, const struct sockaddr_storage *address,
+		    u32 nr_slots, work_func_t notify)
+{
+	int id;
+
+	guard(mutex)(&stores_mutex);
+
+	id = free_id();
+	if (id < 0 || !nr_slots)
+		return -EUSERS;
+	store->lost = puma_bitmap_alloc(nr_slots);
 	if (!store->lost)
 		return -ENOMEM;
+
+	store->id = id;
+	store->address = *address;
+	store->nr_slots = nr_slots;
+	store->host_pages = find_host_pages(address);
+	store->hand = slot_index(store, 0);
+	store->discarding = NO_SLOT;
+	INIT_DELAYED_WORK(&store->notify, notify);
 	stores[id] = store;
 	return 0;
 }
@@ -226,12 +352,32 @@ void puma_store_close(struct puma_store *store)
 {
 	/* Nobody is left to be told of these pages. */
 	WRITE_ONCE(store->closing, true);
-	remove_pages(slot_index(store, 0), slot_index(store, PUMA_MAX_SLOTS - 1));
+	remove_pages(slot_index(store, 0), last_index(store));
 
 	/* Reclaim calls ->free_folio() after truncation can see the folio gone. */
 	wait_var_event(stores, !atomic_long_read_acquire(&store->nr_pages));
 	cancel_delayed_work_sync(&store->notify);
 	kvfree(store->lost);
+
+	guard(mutex)(&stores_mutex);
+
+	stores[store->id] = NULL;
+}
+
+/* A line for each borrower: its address, and the pages that we hold for it. */
+ssize_t puma_stores_show(char *page)
+{
+	unsigned int id;
+	int length = 0;
+
+	guard(mutex)(&stores_mutex);
+
+	for (id = 0; id < PUMA_MAX_BORROWERS; id++)
+		if (stores[id])
+			length += sysfs_emit_at(page, length, "%pISpc %ld\n",
+						&stores[id]->address,
+						atomic_long_read(&stores[id]->nr_pages));
+	return length;
 }
 
 static int lent_init_fs_context(struct fs_context *context)
@@ -264,6 +410,7 @@ int puma_stores_init(void)
 	lent_mapping = inode->i_mapping;
 	lent_mapping->a_ops = &lent_aops;
 	mapping_set_lent(lent_mapping);
+	puma_settings.lender.mapping = lent_mapping;
 	return 0;
 }
 

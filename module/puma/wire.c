@@ -8,27 +8,30 @@
 #include <linux/string.h>
 #include <linux/unaligned.h>
 
+#include "puma.h"
 #include "wire.h"
 
-void puma_encode_hello(struct puma_hello *hello, u32 nr_slots)
+void puma_encode_hello(struct puma_hello *hello, u16 version, u32 nr_slots)
 {
 	*hello = (struct puma_hello){
 		.magic = cpu_to_le32(PUMA_MAGIC),
-		.version = cpu_to_le16(PUMA_VERSION),
+		.version = cpu_to_le16(version),
 		.page_shift = cpu_to_le16(PAGE_SHIFT),
 		.nr_slots = cpu_to_le32(nr_slots),
 	};
 }
 
 /* A peer's hello may differ from ours in its offer alone. */
-int puma_decode_hello(const void *bytes, u32 *nr_slots)
+int puma_decode_hello(const void *bytes, u16 version, u32 *nr_slots)
 {
 	const size_t fixed = offsetof(struct puma_hello, nr_slots);
 	struct puma_hello ours;
 
-	puma_encode_hello(&ours, 0);
+	puma_encode_hello(&ours, version, 0);
+	if (memcmp(bytes, &ours, sizeof(ours.magic)))
+		return -PUMA_EMALFORMED;
 	if (memcmp(bytes, &ours, fixed))
-		return -EPROTO;
+		return -PUMA_EVERSION;
 	*nr_slots = get_unaligned_le32(bytes + fixed);
 	return 0;
 }
@@ -53,7 +56,21 @@ int puma_decode_header(const void *bytes, struct puma_message *message)
 
 	message->type = get_unaligned_le16(&header->type);
 	message->count = get_unaligned_le16(&header->count);
-	return message->count > PUMA_MAX_BATCH ? -EPROTO : 0;
+	return message->count > PUMA_MAX_BATCH ? -PUMA_EMALFORMED : 0;
+}
+
+/* A message that says nothing could be sent for ever at no cost to the sender. */
+int puma_check_count(const struct puma_message *message, u16 version)
+{
+	bool right;
+
+	if (message->type == PUMA_MSG_PING)
+		right = !message->count;
+	else if (message->type == PUMA_MSG_PONG)
+		right = message->count == (version == PUMA_VERSION ? PUMA_PONG_WORDS : 0);
+	else
+		right = message->count;
+	return right ? 0 : -PUMA_EMALFORMED;
 }
 
 /* Complete a @message whose header was accepted.  Slots are below @nr_slots. */
@@ -65,8 +82,9 @@ int puma_decode_slots(const void *bytes, struct puma_message *message, u32 nr_sl
 
 	for (i = 0; i < message->count; i++) {
 		message->slots[i] = get_unaligned_le32(&slots[i]);
-		if ((message->slots[i] & ~flags) >= nr_slots)
-			return -EPROTO;
+		if (message->type != PUMA_MSG_PONG &&
+		    (message->slots[i] & ~flags) >= nr_slots)
+			return -PUMA_EMALFORMED;
 	}
 	return 0;
 }

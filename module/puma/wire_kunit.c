@@ -69,7 +69,7 @@ static void assert_received_as_sent(struct kunit *test)
 }
 
 static const u8 known_hello[] = {
-	'P', 'U', 'M', 'A', 1, 0, PAGE_SHIFT, 0, 0x04, 0x03, 0x02, 0x01,
+	'P', 'U', 'M', 'A', 2, 0, PAGE_SHIFT, 0, 0x04, 0x03, 0x02, 0x01,
 };
 
 static void hello_has_known_bytes(struct kunit *test)
@@ -77,16 +77,16 @@ static void hello_has_known_bytes(struct kunit *test)
 	struct puma_hello hello;
 	u32 nr_slots = 0;
 
-	puma_encode_hello(&hello, 0x01020304);
+	puma_encode_hello(&hello, PUMA_VERSION, 0x01020304);
 	KUNIT_ASSERT_EQ(test, sizeof(hello), sizeof(known_hello));
 	KUNIT_EXPECT_MEMEQ(test, &hello, known_hello, sizeof(known_hello));
-	KUNIT_EXPECT_EQ(test, puma_decode_hello(known_hello, &nr_slots), 0);
+	KUNIT_EXPECT_EQ(test, puma_decode_hello(known_hello, PUMA_VERSION, &nr_slots), 0);
 	KUNIT_EXPECT_EQ(test, nr_slots, 0x01020304);
 }
 
 static void hello_may_differ_in_its_offer_alone(struct kunit *test)
 {
-	const unsigned int first_of_offer = 64;
+	const unsigned int first_of_version = 32, first_of_offer = 64;
 	u8 bytes[sizeof(known_hello)];
 	unsigned int bit;
 
@@ -96,10 +96,11 @@ static void hello_may_differ_in_its_offer_alone(struct kunit *test)
 
 		memcpy(bytes, known_hello, sizeof(bytes));
 		bytes[bit / 8] ^= BIT(bit % 8);
-		err = puma_decode_hello(bytes, &nr_slots);
+		err = puma_decode_hello(bytes, PUMA_VERSION, &nr_slots);
 
 		if (bit < first_of_offer) {
-			KUNIT_EXPECT_EQ_MSG(test, err, -EPROTO, "bit %u", bit);
+			KUNIT_EXPECT_EQ_MSG(test, err, bit < first_of_version ?
+					    -PUMA_EMALFORMED : -PUMA_EVERSION, "bit %u", bit);
 			KUNIT_EXPECT_EQ(test, nr_slots, 0);
 		} else {
 			KUNIT_EXPECT_EQ_MSG(test, err, 0, "bit %u", bit);
@@ -201,12 +202,31 @@ static void only_pages_may_be_absent(struct kunit *test)
 	unsigned int type;
 
 	f->sent.count = 1;
-	for (type = PUMA_MSG_PUT; type <= PUMA_MSG_PONG; type++) {
+	for (type = PUMA_MSG_PUT; type <= PUMA_MSG_LOST; type++) {
 		f->sent.type = type;
 		f->sent.slots[0] = 9 | PUMA_SLOT_ABSENT;
 		KUNIT_EXPECT_EQ_MSG(test, send_and_decode(test, 10),
 				    type == PUMA_MSG_PAGES ? 0 : -EPROTO, "type %u", type);
 		KUNIT_EXPECT_EQ_MSG(test, send_and_decode(test, 9), -EPROTO, "type %u", type);
+	}
+}
+
+static int check_count(enum puma_type type, unsigned int count, u16 version)
+{
+	struct puma_message message = { .type = type, .count = count };
+
+	return puma_check_count(&message, version);
+}
+
+static void a_count_must_suit_its_type(struct kunit *test)
+{
+	unsigned int count;
+
+	for (count = 0; count <= PUMA_MAX_BATCH; count++) {
+		KUNIT_EXPECT_EQ(test, !check_count(PUMA_MSG_GET, count, 2), count > 0);
+		KUNIT_EXPECT_EQ(test, !check_count(PUMA_MSG_PING, count, 2), count == 0);
+		KUNIT_EXPECT_EQ(test, !check_count(PUMA_MSG_PONG, count, 2), count == 2);
+		KUNIT_EXPECT_EQ(test, !check_count(PUMA_MSG_PONG, count, 1), count == 0);
 	}
 }
 
@@ -248,6 +268,8 @@ static void what_is_accepted_is_safe_and_encodes_the_same(struct kunit *test)
 
 		KUNIT_ASSERT_EQ(test, puma_encode_head(again, &f->received), size);
 		KUNIT_ASSERT_MEMEQ(test, again, &f->head, size);
+		if (f->received.type == PUMA_MSG_PONG)	/* its words are not slots */
+			continue;
 		for (i = 0; i < f->received.count; i++) {
 			u32 slot = f->received.slots[i];
 
@@ -270,6 +292,7 @@ static struct kunit_case wire_cases[] = {
 	KUNIT_CASE(a_count_above_128_is_refused),
 	KUNIT_CASE(a_slot_out_of_range_is_refused_anywhere),
 	KUNIT_CASE(only_pages_may_be_absent),
+	KUNIT_CASE(a_count_must_suit_its_type),
 	KUNIT_CASE(what_is_accepted_is_safe_and_encodes_the_same),
 	{}
 };

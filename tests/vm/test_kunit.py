@@ -6,7 +6,7 @@ from pagecommons.proof import kunit
 
 SUITES = {
     "cleancache_kunit": ["cleancache"],
-    "puma_kunit": ["puma_ledger", "puma_wire"],
+    "puma_kunit": ["puma_latency", "puma_ledger", "puma_placement", "puma_wire"],
 }
 
 

@@ -1,5 +1,6 @@
 """Puts the parts of an image together."""
 
+import hashlib
 import shutil
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ from pagecommons.base.units import KIB, MIB
 from pagecommons.image import rootfs, tools
 
 _SPARE_BYTES = 256 * MIB
+_PUMA_OPTIONS = "lib/modprobe.d/puma.conf"
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,7 @@ def local_disk(image: Image, modules: Path) -> Path:
         shutil.copytree(modules / "lib/modules", tree / "lib/modules", symlinks=True)
         for name in ("host_key", "client_key.pub"):
             shutil.copy(image.keys / name, tree / "etc")
+        _give_puma_a_key(tree, image.keys)
         size = sum(path.lstat().st_size for path in tree.rglob("*")) * 5 // 4 + _SPARE_BYTES
         layout = ["-t", "ext4", "-b", "4096", "-O", "^has_journal", "-E", "lazy_itable_init=0"]
         process.run(
@@ -65,8 +68,17 @@ def local_disk(image: Image, modules: Path) -> Path:
         )
         shutil.rmtree(tree)
 
-    name = cache.key(image.tools_hash, image.keys, modules)
+    name = cache.key(image.tools_hash, image.keys, modules, _PUMA_OPTIONS)
     return cache.entry("local-disks", name, make) / "local.img"
+
+
+def _give_puma_a_key(tree: Path, keys: Path) -> None:
+    """Have `modprobe puma` pass a key that all guests share, and that is as secret as SSH's."""
+    key = hashlib.sha256(b"puma" + (keys / "host_key").read_bytes()).hexdigest()
+    options = tree / _PUMA_OPTIONS
+    options.parent.mkdir(exist_ok=True)
+    options.touch(0o600)
+    options.write_text(f"options puma key={key}\n")
 
 
 def _make_keys(folder: Path) -> None:
