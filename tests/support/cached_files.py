@@ -159,6 +159,8 @@ def connected(cluster, strategy="non-inclusive"):
     puma.connect(cluster, strategy)
     # A busy host must not turn hits into misses.
     cluster["borrower"].write(f"{PUMA}/get_timeout_ms", "20000")
+    for guest in cluster.values():
+        guest.write(f"{PUMA}/latency_control", "0")
     return cluster["borrower"], cluster["lender"]
 
 

@@ -28,8 +28,9 @@ CONFIGFS = "/sys/kernel/config/puma"
 _CONNECT_TIMEOUT_S = 30
 _JOIN_TIMEOUT_S = 300
 _POLL_S = 0.1
-# An emulated debug kernel is slower to answer a ping than a disk is to seek.
-_DEBUG_LATENCY_US = "200000 400000"
+# On a busy host, an emulated guest is slower to answer a ping than a disk is to seek.
+_EMULATED_LATENCY_US = "25000 40000"
+_EMULATED_DEBUG_LATENCY_US = "200000 400000"
 
 
 def connect(cluster: Cluster, strategy: str = "non-inclusive") -> None:
@@ -49,8 +50,10 @@ def join(guest: Guest, peers: Iterable[Guest], strategy: str = "non-inclusive") 
         f"echo {strategy} >{CONFIGFS}/strategy",
         f"echo {guest.address}:{PORT} >{CONFIGFS}/listen",
     ]
-    if guest.record.accelerator == "tcg" and guest.record.kernel.startswith("debug"):
-        steps += [f"echo {_DEBUG_LATENCY_US} | tee {CONFIGFS}/latency_*_us >/dev/null"]
+    if guest.record.accelerator == "tcg":
+        debug = guest.record.kernel.startswith("debug")
+        band = _EMULATED_DEBUG_LATENCY_US if debug else _EMULATED_LATENCY_US
+        steps += [f"echo {band} | tee {CONFIGFS}/latency_*_us >/dev/null"]
     for peer in peers:
         folder = f"{CONFIGFS}/peers/{peer.name}"
         steps += [f"mkdir {folder}", f"echo {peer.address}:{PORT} >{folder}/address"]
