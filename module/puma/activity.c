@@ -14,7 +14,6 @@
 #include <linux/jiffies.h>
 #include <linux/mm.h>
 #include <linux/string.h>
-#include <linux/vmstat.h>
 
 #include "lender.h"
 
@@ -32,8 +31,7 @@ static enum puma_lend_state verdict;
 
 static void look(struct work_struct *work);
 
-/* Deferrable, as an idle machine has nothing to show.  Pings wake it anyway. */
-static DECLARE_DEFERRABLE_WORK(look_work, look);
+static DECLARE_DELAYED_WORK(look_work, look);
 
 static enum puma_lend_state detect(const unsigned long *now, const unsigned long *then)
 {
@@ -88,7 +86,7 @@ static void look(struct work_struct *work)
 	oldest = (oldest + 1) % LOOKS;
 
 	if (!READ_ONCE(puma_settings.detectors) ||
-	    global_zone_page_state(NR_FREE_PAGES) > totalram_pages() / PLENTY_DIVISOR) {
+	    lending_free_pages() > totalram_pages() / PLENTY_DIVISOR) {
 		forget_history();
 		set_verdict(PUMA_LENDING);
 	} else if (state != PUMA_LENDING) {

@@ -51,6 +51,13 @@ ssize_t puma_address_show(const struct sockaddr_storage *address, char *page)
 	return sysfs_emit(page, "%pISpc\n", address);
 }
 
+unsigned int puma_address_port(const struct sockaddr_storage *address)
+{
+	if (address->ss_family == AF_INET6)
+		return ntohs(((const struct sockaddr_in6 *)address)->sin6_port);
+	return ntohs(((const struct sockaddr_in *)address)->sin_port);
+}
+
 bool puma_address_same_host(const struct sockaddr_storage *a,
 			    const struct sockaddr_storage *b)
 {

@@ -9,6 +9,7 @@
 #include <linux/kthread.h>
 #include <linux/mm.h>
 #include <linux/sched/mm.h>
+#include <net/sock.h>
 
 #include "lender.h"
 
@@ -22,6 +23,7 @@
 #define ALLOWANCE_PER_PUT	2
 
 struct puma_client {
+	struct sockaddr_storage address;
 	struct task_struct *thread;
 	bool admitted;
 	bool finished;
@@ -145,16 +147,13 @@ static int serve_message(struct puma_client *client)
 }
 
 /* Nothing is set aside for a peer until it has shown that it has the key. */
-static int admit(struct puma_client *client, struct sockaddr_storage *address)
+static int admit(struct puma_client *client)
 {
 	u32 nr_slots = puma_stores_offer();
 	int err;
 
-	err = kernel_getpeername(client->link.sock, (struct sockaddr *)address);
-	if (err < 0)
-		return err;
 	err = puma_link_greet(&client->link, true, &nr_slots) ?:
-	      puma_store_open(&client->store, address, nr_slots, send_notices);
+	      puma_store_open(&client->store, &client->address, nr_slots, send_notices);
 	if (err)
 		return err;
 
@@ -168,15 +167,14 @@ static int admit(struct puma_client *client, struct sockaddr_storage *address)
 static int client_thread(void *data)
 {
 	unsigned int noio = memalloc_noio_save();
-	struct sockaddr_storage address = {};
 	struct puma_client *client = data;
-	int err = admit(client, &address);
+	int err = admit(client);
 
 	while (!err && !kthread_should_stop())
 		err = serve_message(client);
 	if (puma_count_offence(err))
 		pr_info_ratelimited("puma: dropped borrower %pISpc: error %d\n",
-				    &address, err);
+				    &client->address, err);
 
 	/* First, so that a notice being sent gives up. */
 	puma_link_shutdown(&client->link);
@@ -188,15 +186,18 @@ static int client_thread(void *data)
 }
 
 /* Serve @sock, which becomes the client's.  On failure, returns NULL. */
-struct puma_client *puma_client_start(struct socket *sock, unsigned int number)
+struct puma_client *puma_client_start(struct socket *sock,
+				      const struct sockaddr_storage *address)
 {
 	struct puma_client *client = kvzalloc(sizeof(*client), PUMA_GFP_PEER);
 
 	if (!client)
 		return NULL;
+	client->address = *address;
 	puma_link_init(&client->link, sock);
 
-	client->thread = kthread_create(client_thread, client, "puma-lend/%u", number);
+	client->thread = kthread_create(client_thread, client, "puma-lend/%u",
+					puma_address_port(address));
 	if (IS_ERR(client->thread)) {
 		kvfree(client);
 		return NULL;
@@ -206,6 +207,11 @@ struct puma_client *puma_client_start(struct socket *sock, unsigned int number)
 	get_task_struct(client->thread);
 	wake_up_process(client->thread);
 	return client;
+}
+
+bool puma_client_from(struct puma_client *client, const struct sockaddr_storage *host)
+{
+	return puma_address_same_host(&client->address, host);
 }
 
 bool puma_client_admitted(struct puma_client *client)
@@ -229,6 +235,8 @@ void puma_client_free(struct puma_client *client)
 	puma_link_shutdown(&client->link);
 	kthread_stop_put(client->thread);
 	puma_link_destroy(&client->link);
+	/* Or what it never read would stay queued, beyond any bound of ours. */
+	sock_no_linger(client->link.sock->sk);
 	sock_release(client->link.sock);
 	kvfree(client);
 }

@@ -69,7 +69,9 @@ enum puma_lend_state puma_lend_state(void);
 /* lender.c */
 struct puma_client;
 
-struct puma_client *puma_client_start(struct socket *sock, unsigned int number);
+struct puma_client *puma_client_start(struct socket *sock,
+				      const struct sockaddr_storage *address);
+bool puma_client_from(struct puma_client *client, const struct sockaddr_storage *host);
 bool puma_client_admitted(struct puma_client *client);
 bool puma_client_finished(struct puma_client *client);
 void puma_client_disconnect(struct puma_client *client);

@@ -51,33 +51,41 @@ static void remove_clients(bool all)
 			remove_client(i);
 }
 
-/* Strangers who hold connections open must not keep a borrower out. */
-static void displace_stranger(void)
+/* End the oldest handshake: of those from @host, or of all if that is NULL. */
+static bool displace_stranger(const struct sockaddr_storage *host)
 {
 	unsigned int i;
 
 	for (i = 0; i < nr_clients; i++) {
-		if (!puma_client_admitted(clients[i])) {
+		if (!puma_client_admitted(clients[i]) &&
+		    (!host || puma_client_from(clients[i], host))) {
 			puma_count_offence(-PUMA_EFLOOD);
 			remove_client(i);
-			return;
+			return true;
 		}
 	}
+	return false;
 }
 
 static void add_client(struct socket *sock)
 {
-	static unsigned int number;
+	struct sockaddr_storage address = {};
 	struct puma_client *client = NULL;
 
-	if (nr_clients == MAX_CLIENTS)
-		displace_stranger();
+	if (kernel_getpeername(sock, (struct sockaddr *)&address) < 0) {
+		sock_release(sock);
+		return;
+	}
+
+	/* A host that opens connections without end displaces only its own. */
+	if (nr_clients == MAX_CLIENTS && !displace_stranger(&address))
+		displace_stranger(NULL);
 
 	/* Held while it starts, so that a change of key cannot miss it. */
 	guard(mutex)(&clients_mutex);
 
 	if (nr_clients < MAX_CLIENTS)
-		client = puma_client_start(sock, number++ % 1000);
+		client = puma_client_start(sock, &address);
 	if (client)
 		clients[nr_clients++] = client;
 	else

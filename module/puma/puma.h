@@ -111,6 +111,7 @@ static inline unsigned long *puma_bitmap_alloc(u32 nr_slots)
 /* address.c.  AF_UNSPEC stands for no address, and is written as a blank. */
 int puma_address_parse(const char *text, struct sockaddr_storage *address);
 ssize_t puma_address_show(const struct sockaddr_storage *address, char *page);
+unsigned int puma_address_port(const struct sockaddr_storage *address);
 bool puma_address_same_host(const struct sockaddr_storage *a,
 			    const struct sockaddr_storage *b);
 
