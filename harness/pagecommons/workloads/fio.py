@@ -1,13 +1,15 @@
-"""fio: one thread's buffered reads of one large file."""
+"""fio: buffered reads of one large file."""
 
 import json
 import re
 import shlex
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Annotated, Any, ClassVar, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, model_validator
 
 from pagecommons.base.metric import Metric
 from pagecommons.base.settings import BadKeyError, Duration, Size, one_of
@@ -17,6 +19,7 @@ from pagecommons.workloads.workload import Outcome, Stage, Workload, WorkloadErr
 _FILE = "fio.data"
 # A line of the log that follows the JSON: milliseconds, and reads a second since the last line.
 _RATE = re.compile(r"^([0-9]{1,15}), ([0-9]{1,15}), 0, ", re.MULTILINE)
+_BEGIN = "begin"
 _PATTERNS = {"random": "randread", "sequential": "read"}
 _COMMON = (
     *("--output-format=json", "--ioengine=psync", "--thread", "--disk_util=0"),
@@ -78,9 +81,12 @@ def fill(stage: Stage, path: str, size: int) -> None:
 def parse_reads(output: str) -> list[Reads]:
     """Return what each job of fio's JSON output read."""
     try:
-        found = [_reads(entry["read"], output) for entry in parse_jobs(output)]
+        jobs = (entry for entry in parse_jobs(output) if entry["jobname"] != _BEGIN)
+        found = [_reads(entry["read"], output) for entry in jobs]
     except (KeyError, TypeError, ValueError, OverflowError) as error:
         raise _failure(f"fio's result is incomplete ({error})", output) from error
+    if not found:
+        raise _failure("fio ran no job", output)
     return found
 
 
@@ -116,12 +122,19 @@ def _reads(read: dict[str, Any], output: str) -> Reads:
 
 
 def _progress(output: str, done: Reads) -> list[tuple[float, int]]:
-    points, before, ops = [], 0.0, 0.0
+    """Sum the readers' logs.  They follow each other, so time goes back where one begins."""
+    ends: dict[int, float] = {}
+    counts: defaultdict[int, float] = defaultdict(float)
+    before, line = 0.0, 0
     for milliseconds, rate in _RATE.findall(output):
-        if before < (now := int(milliseconds) / 1000) < done.seconds:
-            ops, before = ops + int(rate) * (now - before), now
-            points.append((now, min(round(ops), done.ops)))
-    return [*points, (done.seconds, done.ops)]
+        if (now := int(milliseconds) / 1000) <= before:
+            before, line = 0.0, 0
+        if now < done.seconds:
+            ends[line] = max(ends.get(line, 0), now)
+            counts[line] += int(rate) * (now - before)
+        before, line = now, line + 1
+    totals = (min(round(ops), done.ops) for ops in accumulate(counts.values()))
+    return [*zip(sorted(ends.values()), totals, strict=True), (done.seconds, done.ops)]
 
 
 def _failure(problem: str, output: str) -> WorkloadError:
@@ -141,6 +154,7 @@ class Fio(Workload):
     pattern: Annotated[str, one_of("pattern", _PATTERNS)] = "random"
     file_size: Annotated[Size, Field(ge=MIB)]
     block_size: BlockSize = 4 * KIB
+    readers: Annotated[int, Field(ge=1, le=64)] = 1
     duration: Annotated[Duration, Field(ge=0.1, le=7 * 24 * 3600)]
     warmup_passes: Annotated[int, Field(ge=0, le=100)] = 0
     warmup_block_size: BlockSize = 64 * KIB
@@ -148,11 +162,18 @@ class Fio(Workload):
 
     @model_validator(mode="after")
     def _whole_blocks(self) -> Self:
+        if self.readers > 1 and self.pattern != "random":
+            raise BadKeyError("readers", "must be 1 for a scan: the others would follow the first")
         if MIB % self.warmup_block_size:
             raise BadKeyError("warmup_block_size", "must be a power of two")
         if 0 < self.settle < self.block_size:
             raise BadKeyError("settle", f"is less than a block, {format_size(self.block_size)}")
         return self
+
+    @model_serializer(mode="wrap")
+    def _dump(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        """Leave one reader unsaid, so that a run's settings equal those of runs without the key."""
+        return {key: value for key, value in dump(self).items() if (key, value) != ("readers", 1)}
 
     @property
     def data_size(self) -> int:
@@ -198,10 +219,20 @@ class Fio(Workload):
             raise _failure("fio stopped in the middle of a warm-up pass", output)
 
     def run(self, stage: Stage) -> str:
-        runtime = f"{round(self.duration * 1000)}ms"
-        access = self._access(self._seed(stage, 0))
-        options = job("measure", **access, time_based=1, runtime=runtime, exec_prerun=stage.begin)
-        options += [f"--write_iops_log={stage.runtime}/fio", "--log_avg_msec=1000"]
+        measure = {
+            **self._access(self._seed(stage, 0)),
+            "time_based": 1,
+            "runtime": f"{round(self.duration * 1000)}ms",
+            "write_iops_log": f"{stage.runtime}/fio",
+            "log_avg_msec": 1000,
+        }
+        if self.readers == 1:
+            options = job("measure", **measure, exec_prerun=stage.begin)
+        else:
+            # A job of its own, or each reader would start the counters anew.
+            options = job(_BEGIN, rw="read", bs=512, io_size=512, exec_prerun=stage.begin)
+            # fio derives each thread's offsets from the seed and the thread's number.
+            options += job("measure", **measure, numjobs=self.readers, group_reporting=1)
         steps = [
             f"mkdir -p {stage.runtime}",
             shlex.join(command(self._file(stage) + options)),
