@@ -11,7 +11,7 @@ from pydantic import Field, model_validator
 from pagecommons.base.metric import Metric
 from pagecommons.base.settings import BadKeyError, Size
 from pagecommons.base.units import GIB, MIB
-from pagecommons.workloads.parts import postgres, timing
+from pagecommons.workloads.parts import postgres, preload, timing
 from pagecommons.workloads.parts.application import GRACE_S, Application, RunTime, WarmUpTime
 from pagecommons.workloads.parts.postgres import BufferPool, Postgres
 from pagecommons.workloads.parts.tpcc import audit, log, population, terminal
@@ -44,6 +44,7 @@ class Tpcc(Application):
     clients: Annotated[int, Field(ge=1, le=500)] = 4
     duration: RunTime
     warmup: WarmUpTime = 0.0
+    warmup_passes: preload.Passes = 0
     buffer_pool: BufferPool = 16 * MIB
 
     @model_validator(mode="after")
@@ -82,7 +83,7 @@ class Tpcc(Application):
 
     @property
     def starts_cold(self) -> bool:
-        return not self.warmup
+        return not self.warmup and not self.warmup_passes
 
     def supply(self, folder: Path, seed: int) -> None:
         population.write(postgres.staging(folder), self.scale, seed)
@@ -102,8 +103,11 @@ class Tpcc(Application):
         Postgres(stage).server(settings).start()
 
     def warm(self, stage: Stage) -> None:
-        # With the measurement's seed, it would fetch the very rows that are then asked for.
-        log.read(self._drive(stage, "warm", self.warmup, 2 * stage.seed + 1))
+        if self.warmup_passes:
+            preload.read(stage, postgres.TABLE_FILES, self.warmup_passes, self.data_size)
+        if self.warmup:
+            # With the measurement's seed, it would fetch the very rows that are then asked for.
+            log.read(self._drive(stage, "warm", self.warmup, 2 * stage.seed + 1))
 
     def run(self, stage: Stage) -> str:
         return self._drive(stage, "measure", self.duration, 2 * stage.seed)

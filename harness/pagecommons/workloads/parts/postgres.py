@@ -26,6 +26,8 @@ _PROGRAMS = "/usr/lib/postgresql/*/bin"
 _ROLE = "postgres"
 _CLUSTER = "cluster"
 _STAGING = "staging"
+# The folder of the tables and indexes, within a workload's.
+TABLE_FILES = f"{_CLUSTER}/base"
 
 # A bound on the wait for a guest that hangs, far below the speed of any that works.
 _SLOWEST_BYTES_PER_S = 100 * KIB
