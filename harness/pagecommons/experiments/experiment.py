@@ -179,8 +179,9 @@ class Setup:
         for load in loads:
             found.update(load.metrics())
         found.update(DISK_METRICS)
-        for kind in system.available().values():
-            found.update(kind.METRICS)
+        for name, kind in system.available().items():
+            if kind.COUNTERS or name in self.systems:
+                found.update(kind.METRICS)
         if any(isinstance(load.settings, Application) for load in loads):
             found |= WRITE_METRICS | SAMPLER_METRICS
         return found | watched
