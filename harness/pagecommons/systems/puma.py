@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from itertools import permutations
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar
 
@@ -87,6 +88,19 @@ def _await_connection(guest: Guest, peer: Guest) -> None:
         time.sleep(_POLL_S)
 
 
+def _all_slow(guest: Guest) -> bool:
+    states = guest.run(f"cat {CONFIGFS}/peers/*/state", check=False).stdout
+    return set(states.split()) == {"slow"}
+
+
+def _rightly_no_hit(change: Counters) -> bool:
+    """Tell whether latency control, the filter, or a scan too long for the lender explains it."""
+    puts = change.get("cleancache.puts", 0)
+    filtered = change.get("cleancache.refused_sequential", 0) > 9 * puts
+    pushed_out = 0 < 0.9 * puts <= change.get("puma.lost_pages", 0)
+    return bool(change.get("puma.all_slow")) or filtered or pushed_out
+
+
 def _ordered(band: list[float]) -> list[float]:
     if band[0] > band[1]:
         raise ValueError("the latency at which to resume must not exceed that at which to pause")
@@ -167,8 +181,15 @@ class Puma(System):
         if given.keys() & {"authenticate", "seal"}:  # A change makes new connections.
             _await_connections(cluster)
 
+    @contextmanager
+    def measuring(self, cluster: Cluster, counted: dict[str, int]) -> Iterator[None]:
+        borrower = next(iter(cluster.values()))
+        before = _all_slow(borrower)
+        yield
+        counted["puma.all_slow"] = int(before and _all_slow(borrower))
+
     def check(self, change: Counters) -> None:
-        if not change.get("cleancache.hits"):
+        if not change.get("cleancache.hits") and not _rightly_no_hit(change):
             raise InvalidTrialError("PUMA is on, but no page came back from a lender")
 
     @classmethod
