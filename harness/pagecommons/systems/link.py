@@ -35,7 +35,10 @@ def parse(output: str) -> dict[str, int]:
 class Link(System):
     """The caches are warmed over the bare link.  `delay` holds from `settle` before measuring."""
 
-    METRICS: ClassVar[Mapping[str, Metric]] = {"link_rtt_us": Metric("us", "lower", timed=True)}
+    METRICS: ClassVar[Mapping[str, Metric]] = {
+        "link_rtt_us": Metric("us", "lower", timed=True),
+        "hit_latency_us": Metric("us", "lower", timed=True),
+    }
     MIN_GUESTS: ClassVar[int] = 2
     NEEDS_PATCHES: ClassVar[bool] = False
 
@@ -67,9 +70,11 @@ class Link(System):
 
     @classmethod
     def metrics(cls, change: Counters, ops: int) -> dict[str, float]:
-        if "link.exchanges" not in change:
-            return {}
-        return {"link_rtt_us": change["link.elapsed_us"] / change["link.exchanges"]}
+        means = {
+            "link_rtt_us": ("link.elapsed_us", "link.exchanges"),
+            "hit_latency_us": ("puma.get_wait_us", "puma.get_pages"),
+        }
+        return {name: change[us] / change[n] for name, (us, n) in means.items() if change.get(n)}
 
     def _set_delay(self, cluster: Cluster) -> None:
         # Half each way.  With its default limit, netem would drop packets as well.

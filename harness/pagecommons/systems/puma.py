@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from itertools import permutations
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar
 
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, Field, SerializerFunctionWrapHandler, model_serializer
 
 from pagecommons.base.errors import PagecommonsError, choose
-from pagecommons.base.metric import Metric
 from pagecommons.base.settings import Duration, Size, one_of
 from pagecommons.base.units import MIB
 from pagecommons.systems import cleancache
@@ -140,7 +139,6 @@ class Puma(System):
     """Settings of every guest.  One that is left out keeps the module's default."""
 
     COUNTERS: ClassVar[str] = f"{CONFIGFS}/stats"
-    METRICS: ClassVar[Mapping[str, Metric]] = {"hit_latency_us": Metric("us", "lower", timed=True)}
     MIN_GUESTS: ClassVar[int] = 2
 
     strategy: Annotated[str, one_of("strategy", STRATEGIES)] = "non-inclusive"
@@ -162,6 +160,12 @@ class Puma(System):
     lent_first: bool | None = None
     rebalance_percent: _Percent | None = None
     min_active_percent: _Percent | None = None
+
+    @model_serializer(mode="wrap")
+    def _dump(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        """Leave unset keys unsaid, so that a run's settings equal those of runs without them."""
+        always = ("get_timeout", "lend_limit")
+        return {k: value for k, value in dump(self).items() if value is not None or k in always}
 
     def apply(self, cluster: Cluster) -> None:
         connect(cluster, self.strategy)
@@ -191,9 +195,3 @@ class Puma(System):
     def check(self, change: Counters) -> None:
         if not change.get("cleancache.hits") and not _rightly_no_hit(change):
             raise InvalidTrialError("PUMA is on, but no page came back from a lender")
-
-    @classmethod
-    def metrics(cls, change: Counters, ops: int) -> dict[str, float]:
-        if pages := change.get("puma.get_pages"):
-            return {"hit_latency_us": change["puma.get_wait_us"] / pages}
-        return {}
