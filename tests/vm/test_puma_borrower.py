@@ -1,0 +1,233 @@
+"""What a borrower chooses to store, and where: the filter, latency control, placement, keys."""
+
+import pytest
+
+from pagecommons.base.units import MIB
+from pagecommons.systems import cleancache
+from support.cached_files import (
+    PAGES,
+    PUMA,
+    File,
+    change,
+    connected,
+    counters,
+    hits,
+    served,
+    start_afresh,
+)
+from support.guests import eventually
+from support.lending import PAGES_PER_MIB, delay, lent, offer, peer, setting, settings
+
+GROUP = "/sys/fs/cgroup/small"
+# Far above what a busy host adds, and far below the delays that the tests add.
+BAND = "20000 30000"
+
+
+@pytest.fixture(scope="module")
+def pool(boot):
+    cluster = boot("pool", memory=128 * MIB)
+    connected(cluster)
+    cluster["borrower"].run(f"mkdir {GROUP}; echo 8M >{GROUP}/memory.max")
+    for name in ("lender", "lender2"):
+        cleancache.switch(cluster[name], False)
+    return cluster
+
+
+@pytest.fixture
+def borrower(pool):
+    guest = pool["borrower"]
+    start_afresh(guest)
+    for name in ("lender", "lender2"):
+        assert eventually(lambda name=name: ready(guest, name) and lent(pool[name]) == 0)
+    return guest
+
+
+def ready(borrower, lender):
+    status = (peer(borrower, name, lender) for name in ("state", "reason"))
+    return tuple(status) == ("connected", "none") and peer(borrower, "room_pages", lender) > 0
+
+
+def squeezed(guest, command):
+    """Run a command whose reads must evict each other, and return how the counters moved."""
+    with change(guest) as moved:
+        guest.run(f"set -e; echo $$ >{GROUP}/cgroup.procs; {command}", timeout=300)
+    return moved
+
+
+SCAN = "truncate -s 20M /data/file-scan; cat /data/file-scan /data/file-scan >/dev/null"
+
+
+def test_a_scan_is_not_stored_unless_the_filter_is_off(borrower):
+    filtered = squeezed(borrower, SCAN)
+    start_afresh(borrower)
+    with settings(borrower, sequential_filter=0):
+        unfiltered = squeezed(borrower, SCAN)
+
+    assert filtered["refused_sequential"] > 16 * PAGES_PER_MIB
+    assert unfiltered["refused_sequential"] == 0
+    assert filtered["puts"] < unfiltered["puts"] / 3
+    assert filtered["hits"] < unfiltered["hits"] / 3
+
+
+def test_the_filter_passes_small_files_and_what_is_evicted_by_hand(borrower):
+    files = "/data/file-small-*"
+    small = squeezed(
+        borrower,
+        f"truncate -s 512K $(seq -f /data/file-small-%g 32); cat {files} {files} >/dev/null",
+    )
+    with change(borrower) as by_hand:
+        offer(borrower, 4)
+
+    assert small["hits"] > 0
+    assert by_hand["puts"] == 4 * PAGES_PER_MIB
+    assert small["refused_sequential"] == by_hand["refused_sequential"] == 0
+
+
+def test_a_slow_lender_is_left_alone_until_it_recovers(pool, borrower):
+    with (
+        settings(pool["lender2"], lend_paused=1),
+        settings(borrower, latency_control=1, latency_short_us=BAND, latency_long_us=BAND),
+    ):
+        assert eventually(lambda: peer(borrower, "reason", "lender2") == "lender-manual")
+        missed, forced, kept = (served(borrower) for _ in range(3))
+
+        with change(borrower) as paused, delay(borrower, pool["lender"], 70):
+            assert eventually(lambda: peer(borrower, "state") == "slow")
+            assert peer(borrower, "reason") == "latency"
+            with change(borrower) as alone:
+                missed.check()
+                missed.evict()
+            with settings(borrower, latency_control=0):
+                assert hits(forced) == PAGES
+
+        assert alone["get_messages"] == alone["put_pages"] == alone["hits"] == 0
+        assert paused["latency_pauses"] >= 1
+        assert eventually(lambda: peer(borrower, "state") == "connected")
+        assert hits(kept) == PAGES
+
+
+def test_puts_go_to_the_nearer_lender_until_it_is_full(pool, borrower):
+    near, far = pool["lender"], pool["lender2"]
+    with delay(borrower, far, 70):
+        assert eventually(
+            lambda: (
+                peer(borrower, "long_latency_us", "lender2")
+                > 3 * peer(borrower, "long_latency_us") + 5000
+            )
+        )
+        file = served(borrower)
+        assert (lent(near), lent(far)) == (PAGES, 0)
+
+        with settings(near, lend_limit_mib=1):
+            for _ in range(2):
+                File(borrower).evict()
+            assert eventually(lambda: peer(borrower, "room_pages") == 0)
+            overflow = served(borrower)
+            assert lent(far) >= PAGES
+            assert hits(overflow) == hits(file) == PAGES
+
+
+def test_a_lender_caps_each_borrower_apart(pool, borrower):
+    lender, other = pool["lender"], pool["lender2"]
+    cleancache.switch(other, True)
+    try:
+        with (
+            settings(other, lend_paused=1, get_timeout_ms=20000),
+            settings(borrower, lend_paused=1),
+            settings(lender, borrower_limit_mib=2),
+        ):
+            assert eventually(lambda: peer(borrower, "reason", "lender2") == "lender-manual")
+            assert eventually(lambda: peer(other, "reason", "borrower") == "lender-manual")
+            modest = served(other)
+            offer(borrower, 8)
+
+            def held():
+                lines = (line.split() for line in setting(lender, "borrowers").splitlines())
+                return {address.partition(":")[0]: int(pages) for address, pages in lines}
+
+            assert PAGES_PER_MIB < held()[borrower.address] <= 2 * PAGES_PER_MIB
+            lender.write(f"{PUMA}/borrower_limit_mib", "1")
+            assert 0 < held()[borrower.address] <= PAGES_PER_MIB
+            assert hits(modest) == PAGES
+    finally:
+        cleancache.switch(other, False)
+
+
+def test_pages_that_die_before_they_are_sent_are_no_flood(pool, borrower):
+    """Their slots were never filled, and a lender drops a peer that empties many such."""
+    served(borrower)
+    with change(borrower) as moved, change(pool["lender"]) as lender:
+        # The sender cannot run while this shell's programs do.
+        borrower.run(
+            "chrt --fifo 1 sh -ec 'for n in $(seq 12); do truncate -s 4M /data/file-brief;"
+            "cat /data/file-brief >/dev/null; fileop evict /data/file-brief; rm /data/file-brief;"
+            "done'",
+            timeout=300,
+        )
+        served(borrower)
+
+    assert moved["puts"] - moved["put_pages"] > 2 * 4096
+    assert lender["protocol_errors"] == moved["connections"] == 0
+
+
+@pytest.mark.parametrize(
+    ("wrong", "reason", "counter"),
+    [
+        ({"key": 64 * "a"}, "wrong-key", "auth_failures"),
+        ({"authenticate": 0}, "wrong-version", "version_errors"),
+        ({"key": ""}, "no-key", None),
+    ],
+    ids=["key", "version", "none"],
+)
+def test_a_borrower_without_the_pools_key_is_told_so(pool, borrower, wrong, reason, counter):
+    file = served(borrower)
+    before = counters(pool["lender"])
+
+    with settings(borrower, **wrong):
+        assert eventually(lambda: peer(borrower, "reason") == reason)
+        assert peer(borrower, "state") == "connecting"
+        assert hits(file) == 0
+        assert not counter or counters(pool["lender"])[counter] > before[counter]
+
+    assert eventually(lambda: peer(borrower, "state") == "connected")
+    served(borrower)
+
+
+def test_sealing_can_be_switched_off_and_on(borrower):
+    with change(borrower) as moved:
+        sealed = served(borrower)
+        with settings(borrower, seal=0):
+            assert eventually(lambda: ready(borrower, "lender"))
+            clear = served(borrower)
+        assert eventually(lambda: ready(borrower, "lender"))
+        served(borrower)
+
+        assert hits(sealed) == hits(clear) == 0
+    assert moved["corrupt"] == moved["protocol_errors"] == 0
+
+
+def test_a_wrong_setting_is_refused_and_changes_nothing(pool):
+    wrong = {
+        "key": ["abc", 63 * "a", 65 * "a", 64 * "g", 64 * "a" + " a"],
+        "seal": ["2"],
+        "detectors": ["all"],
+        "latency_short_us": ["5", "5 4", "0 4", "1 30000001", "1 2 3", "-1 2", 20 * "1" + " 2"],
+        "pause_ms": ["99"],
+        "refault_threshold": ["0"],
+        "rebalance_percent": ["101"],
+    }
+    guest, show = pool["borrower"], f"cd {PUMA}; cat {' '.join(wrong)}"
+    before = guest.run(show).stdout
+
+    accepted = guest.run(
+        "".join(
+            f"echo '{text}' 2>/dev/null >{PUMA}/{name} && echo '{name} {text}';"
+            for name, texts in wrong.items()
+            for text in texts
+        )
+        + ":"
+    )
+
+    assert accepted.stdout == ""
+    assert guest.run(show).stdout == before
+    assert guest.run(f"stat -c %a {PUMA}/key").stdout == "600\n"

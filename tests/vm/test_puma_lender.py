@@ -1,0 +1,162 @@
+"""A lender's own work comes first: lent pages go first, detectors, and the 90%/10% rule."""
+
+from contextlib import contextmanager
+
+import pytest
+
+from pagecommons.base.units import MIB
+from pagecommons.machine import GuestSpec
+from pagecommons.systems import cleancache
+from support.cached_files import PAGES, File, change, connected, served, start_afresh
+from support.guests import eventually
+from support.lending import (
+    PAGES_PER_MIB,
+    cache,
+    lent,
+    meminfo_mib,
+    offer,
+    peer,
+    resident,
+    setting,
+    settings,
+)
+
+OWN = "/data/own"
+NEVER = 10**9
+
+
+@pytest.fixture(scope="module")
+def pair(boot):
+    borrower, lender = connected(
+        boot(GuestSpec("borrower", memory=128 * MIB), GuestSpec("lender", memory=96 * MIB))
+    )
+    cleancache.switch(lender, False)
+    lender.run("mount -o remount,size=100% /tmp")
+    return borrower, lender
+
+
+@pytest.fixture
+def borrower(pair):
+    return pair[0]
+
+
+@pytest.fixture
+def lender(pair):
+    borrower, lender = pair
+    start_afresh(borrower)
+    lender.run(f"rm -f {OWN} /tmp/memory; echo 1 >/proc/sys/vm/drop_caches")
+    assert eventually(lambda: lent(lender) == 0 and peer(borrower, "reason") == "none")
+    return lender
+
+
+@contextmanager
+def rereading(guest):
+    """Read OWN over and over during the block."""
+    job = guest.start(f"rm -f /tmp/stop; until [ -e /tmp/stop ]; do cat {OWN} >/dev/null; done")
+    try:
+        yield
+    finally:
+        guest.run("touch /tmp/stop")
+        job.wait(60)
+
+
+@pytest.mark.parametrize("first", [1, 0])
+def test_lent_pages_go_before_older_cache_of_the_lenders_own(borrower, lender, first):
+    with settings(lender, lent_first=first):
+        cache(lender, OWN, 8)
+        offer(borrower, 24)
+        held = lent(lender)
+
+        lender.run(f"fallocate -l {meminfo_mib(lender, 'MemFree') + 8}M /tmp/memory")
+
+        assert held == 24 * PAGES_PER_MIB
+        if first:
+            assert resident(lender, OWN) == 8 * PAGES_PER_MIB
+            assert lent(lender) <= held - 8 * PAGES_PER_MIB
+        else:
+            assert resident(lender, OWN) < 4 * PAGES_PER_MIB
+
+
+@pytest.mark.parametrize(
+    ("chosen", "state"),
+    [
+        ({"detectors": "shadow"}, "refaults"),
+        ({"detectors": "pressure", "takeback_threshold": NEVER}, "pressure"),
+    ],
+    ids=["shadow", "pressure"],
+)
+def test_a_busy_lender_pauses_and_lends_again_when_idle(borrower, lender, chosen, state):
+    # A little more than fits, so that some of it is active and some is always being evicted.
+    cache(lender, OWN, meminfo_mib(lender, "MemAvailable") * 3 // 4, reads=3)
+    lender.run(f"truncate -s {meminfo_mib(lender, 'MemTotal')}M {OWN}")
+
+    with settings(lender, pause_ms=3_600_000, **chosen), change(lender) as moved:
+        with rereading(lender):
+            assert eventually(lambda: setting(lender, "lend_state") == state)
+        assert eventually(lambda: peer(borrower, "reason") == f"lender-{state}")
+        with change(borrower) as paused:
+            File(borrower).evict()
+
+        with settings(lender, pause_ms=100):
+            assert eventually(lambda: peer(borrower, "reason") == "none")
+            with settings(lender, refault_threshold=NEVER, activation_threshold=NEVER):
+                assert eventually(lambda: peer(borrower, "reason") == "none")
+                served(borrower)
+
+    assert moved["lend_pauses"] >= 1
+    assert (paused["put_pages"], paused["refused_backend"]) == (0, PAGES)
+
+
+def test_a_demand_for_anonymous_memory_pauses_lending_and_gets_go_on(borrower, lender):
+    offer(borrower, 24)
+    with settings(lender, pause_ms=3_600_000, activation_threshold=NEVER, takeback_threshold=256):
+        lender.run(f"fallocate -l {meminfo_mib(lender, 'MemFree') + 8}M /tmp/memory")
+        assert eventually(lambda: peer(borrower, "reason") == "lender-pressure")
+        with change(borrower) as moved:
+            borrower.run("cat /data/file-* >/dev/null")
+
+        # With memory free again there is nothing to wait for.
+        lender.run("rm /tmp/memory")
+        assert eventually(lambda: setting(lender, "lend_state") == "lending")
+
+    assert moved["hits"] > 0
+
+
+def test_without_detectors_a_busy_lender_goes_on_lending(borrower, lender):
+    with settings(lender, detectors="none"), change(lender) as moved:
+        cache(lender, OWN, meminfo_mib(lender, "MemAvailable") * 3 // 4, reads=3)
+        cache(lender, OWN, meminfo_mib(lender, "MemTotal"), reads=3)
+        served(borrower)
+
+    assert moved["lend_pauses"] == 0
+
+
+def test_a_cgroup_that_thrashes_at_its_own_limit_does_not_pause_lending(borrower, lender):
+    group = "/sys/fs/cgroup/small"
+    # Memory is full, so refaults count.
+    offer(borrower, meminfo_mib(lender, "MemFree") + 4)
+    with settings(lender, detectors="shadow", refault_threshold=2048), change(lender) as moved:
+        refaults = lender.run(
+            f"set -e; mkdir {group}; echo 6M >{group}/memory.max; truncate -s 8M {OWN};"
+            f"sh -c 'echo $$ >{group}/cgroup.procs; exec cat {f'{OWN} ' * 8}' >/dev/null;"
+            f"sed -n 's/^workingset_refault_file //p' {group}/memory.stat; sleep .3; rmdir {group}"
+        )
+
+    assert int(refaults.stdout) > 4 * 2048
+    assert moved["lend_pauses"] == 0
+
+
+def test_stale_active_cache_is_lent_only_by_the_rule(borrower, lender):
+    def share():
+        cached = meminfo_mib(lender, "Active(file)") + meminfo_mib(lender, "Inactive(file)")
+        return lent(lender) / PAGES_PER_MIB / cached
+
+    with settings(lender, detectors="none", rebalance_percent=100):
+        cache(lender, OWN, meminfo_mib(lender, "MemFree") - 4, reads=3)
+        offer(borrower, 72)
+        assert 0.2 < share() < 0.55
+
+        with settings(lender, rebalance_percent=50):
+            offer(borrower, 72)
+        assert share() > 0.65
+    assert meminfo_mib(lender, "Active(file)") > 0
