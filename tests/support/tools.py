@@ -12,8 +12,8 @@ def tool_folder(name):
 
 
 def compile_tool(name, tmp_path_factory, *options, sources="*.c"):
-    """Return the program made of a tool's folder, alone in a folder of its own."""
+    """Return the program made of a tool's folder or one file, alone in a folder of its own."""
     path = tmp_path_factory.mktemp("bin") / name
-    files = tool_folder(name).glob(sources)
+    files = list(tool_folder(name).glob(sources)) or [tool_folder(name).with_suffix(".c")]
     subprocess.run(["gcc", *_OPTIONS, *options, "-o", path, *files, "-lm"], check=True)
     return path

@@ -8,9 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pydantic import ValidationError
 
-from pagecommons.base import project
 from pagecommons.workloads.allocate import Allocate
 from pagecommons.workloads.workload import WorkloadError
+from support.tools import compile_tool
 
 OUTPUT = "chunk 1000000 1000000\nchunk 503000000 3000000\nchunk 1008000000 8000000\nchecked 3\n"
 # Gives the tool a page that is not blank, as a kernel that leaked a lent page would.
@@ -25,16 +25,14 @@ void *__wrap_mmap(void *at, size_t size)
 """
 
 
-def build(path, *more):
-    source = project.root() / "vm-images/tools/allocate.c"
-    options = ["-Wall", "-Werror", "-fsanitize=undefined", "-fno-sanitize-recover"]
-    subprocess.run(["gcc", *options, "-o", path, source, *more], check=True)
+def build(tmp_path_factory, *options):
+    path = compile_tool("allocate", tmp_path_factory, *options)
     return lambda *words: subprocess.run([path, *words], capture_output=True, text=True)
 
 
 @pytest.fixture(scope="module")
 def tool(tmp_path_factory):
-    return build(tmp_path_factory.mktemp("bin") / "allocate")
+    return build(tmp_path_factory)
 
 
 def test_figures():
@@ -53,9 +51,9 @@ def test_the_tool_s_output_parses(tool):
     assert (outcome.ops, outcome.metrics["allocated_mib"]) == (32, 2)
 
 
-def test_the_tool_notices_wrong_contents(tmp_path):
+def test_the_tool_notices_wrong_contents(tmp_path, tmp_path_factory):
     (tmp_path / "leak.c").write_text(LEAK)
-    leaky = build(tmp_path / "allocate", tmp_path / "leak.c", "-Wl,--wrap=mmap")
+    leaky = build(tmp_path_factory, tmp_path / "leak.c", "-Wl,--wrap=mmap")
     done = leaky("2", "8192", "0", "1")
     assert (done.returncode, done.stdout) == (1, "")
     assert "page 1 of chunk 0 has wrong contents" in done.stderr

@@ -5,6 +5,7 @@ import pytest
 from pagecommons.base.errors import InputError
 from pagecommons.experiments import loader, metrics, watch
 from pagecommons.experiments.sampler import Series
+from pagecommons.experiments.schema import SCALES
 from pagecommons.results.store import Point
 from pagecommons.systems.system import InvalidTrialError
 from pagecommons.workloads.workload import Outcome
@@ -135,3 +136,14 @@ def test_a_mistake_names_its_key(load, old, new, message):
     with pytest.raises(InputError) as caught:
         load(FILE.replace(old, new))
     assert message in str(caught.value)
+
+
+@pytest.mark.parametrize("scale", SCALES)
+def test_contention_pauses_by_hand_for_all_of_the_lender_s_work(scale):
+    setups = loader.load(loader.find("puma-contention"), scale).setups
+    manual = next(setup for setup in setups if setup.variant == "manual")
+    (borrowing, own), (pause, resume) = manual.workloads, manual.events
+    assert pause.at == own.start_at
+    assert own.start_at + own.settings.duration <= resume.at < borrowing.settings.duration
+    assert all(setup.workloads == manual.workloads for setup in setups)
+    assert all(setup.guests == manual.guests for setup in setups)
