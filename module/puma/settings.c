@@ -113,34 +113,42 @@ static int band_store(struct puma_band *band, const char *page)
 	return 0;
 }
 
-/* The file @name, for a @field that the functions of @kind above read and write. */
-#define SETTING(kind, name, field, ...)						\
+#define ATTRIBUTE(name, show, store)						\
 static ssize_t root_##name##_show(struct config_item *item, char *page)		\
 {										\
-	return kind##_show(&puma_settings.field, page);				\
+	return show;								\
 }										\
 static ssize_t root_##name##_store(struct config_item *item, const char *page,	\
 				   size_t count)				\
 {										\
-	return kind##_store(&puma_settings.field, page, ##__VA_ARGS__) ?: count; \
+	return store ?: count;							\
 }										\
 CONFIGFS_ATTR(root_, name)
 
+/* The file @name, for a @field that the functions of @kind above read and write. */
+#define SETTING(kind, name, field)						\
+	ATTRIBUTE(name, kind##_show(&puma_settings.field, page),		\
+		  kind##_store(&puma_settings.field, page))
+
+#define NUMBER(name, field, least, most)					\
+	ATTRIBUTE(name, number_show(&puma_settings.field, page),		\
+		  number_store(&puma_settings.field, page, least, most))
+
 SETTING(flag, sequential_filter, sequential_filter);
-SETTING(number, get_timeout_ms, get_timeout_ms, 1, PUMA_DEAD_SECONDS * MSEC_PER_SEC);
+NUMBER(get_timeout_ms, get_timeout_ms, 1, PUMA_DEAD_SECONDS * MSEC_PER_SEC);
 SETTING(flag, latency_control, latency_control);
 SETTING(band, latency_short_us, latency.short_term);
 SETTING(band, latency_long_us, latency.long_term);
 SETTING(limit, lend_limit_mib, lend_limit_pages);
 SETTING(limit, borrower_limit_mib, borrower_limit_pages);
 SETTING(flag, lend_paused, lend_paused);
-SETTING(number, refault_threshold, refault_threshold, 1, MAX_THRESHOLD);
-SETTING(number, activation_threshold, activation_threshold, 1, MAX_THRESHOLD);
-SETTING(number, takeback_threshold, takeback_threshold, 1, MAX_THRESHOLD);
-SETTING(number, pause_ms, pause_ms, 100, 3600 * MSEC_PER_SEC);
+NUMBER(refault_threshold, refault_threshold, 1, MAX_THRESHOLD);
+NUMBER(activation_threshold, activation_threshold, 1, MAX_THRESHOLD);
+NUMBER(takeback_threshold, takeback_threshold, 1, MAX_THRESHOLD);
+NUMBER(pause_ms, pause_ms, 100, 3600 * MSEC_PER_SEC);
 SETTING(flag, lent_first, lender.evict_first);
-SETTING(number, rebalance_percent, lender.rebalance_percent, 0, 100);
-SETTING(number, min_active_percent, lender.min_active_percent, 0, 100);
+NUMBER(rebalance_percent, lender.rebalance_percent, 0, 100);
+NUMBER(min_active_percent, lender.min_active_percent, 0, 100);
 
 /* @changed is an error, 0 or 1.  No connection outlives its credentials. */
 static ssize_t credentials_stored(int changed, size_t count)

@@ -83,6 +83,26 @@ def test_the_filter_passes_small_files_and_what_is_evicted_by_hand(borrower):
     assert small["refused_sequential"] == by_hand["refused_sequential"] == 0
 
 
+def test_a_scan_does_not_seek_between_the_pages_that_a_lender_holds(borrower):
+    file = File(borrower, 2 * MIB)
+    borrower.run(f"sync; dd if={file.path} iflag=nocache count=0")
+    # Every eighth page of the second MiB.
+    borrower.run(
+        f"for at in $(seq {MIB} 32768 {2 * MIB - 1}); do"
+        f"  {file.read_command('random', '$at', 4096)} >/dev/null; done"
+    )
+    file.evict()
+    before = borrower.disk.counters().reads
+
+    with change(borrower) as moved:
+        file.check()
+
+    assert moved["misses"] == 2 * PAGES_PER_MIB
+    assert borrower.disk.counters().reads - before < 32
+    file.evict()
+    assert hits(file) == file.pages
+
+
 def test_a_slow_lender_is_left_alone_until_it_recovers(pool, borrower):
     with (
         settings(pool["lender2"], lend_paused=1),
