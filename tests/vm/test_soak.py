@@ -15,7 +15,8 @@ PATIENCE_S = 1800
 
 def test_a_short_soak_passes_and_reports_what_it_did(debug_kernel, image, tmp_path):
     out = tmp_path / "a soak, $(quoted)"
-    options = ["--minutes", "0.3", "--filesystem", "xfs", "--seed", "7", "--out", out]
+    options = ["--minutes", "0.3", "--filesystem", "xfs", "--seed", "86", "--out", out]
+    options += ["--topology", "pool"]
     accelerator = ["--accel", os.environ.get("PAGECOMMONS_TEST_ACCEL") or "auto"]
 
     done = subprocess.run(
@@ -32,7 +33,11 @@ def test_a_short_soak_passes_and_reports_what_it_did(debug_kernel, image, tmp_pa
     (result,) = report["results"]
     assert result["mismatches"] == result["warnings"] == 0
     assert result["hits"] > 0
-    assert result["faults"]
+    assert result["lender_hits"]["lender"] > 0
+    assert result["lender_hits"]["lender2"] > 0
+    # This seed's first fault.
+    assert result["faults"]["removed"] == 1
+    assert result["hits_while_away"] > 0
     assert f"{result['hits']:,}" in done.stdout
     for tool in ("fscheck", "fio", "stress-ng"):
         # In a slow guest, stress-ng's few seconds may be over before its first operation.

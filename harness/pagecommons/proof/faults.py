@@ -5,9 +5,10 @@ It does nothing for the borrower, which has to find its lender again by itself.
 """
 
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from pagecommons.base.errors import PagecommonsError
 from pagecommons.machine import Guest, power
@@ -17,7 +18,8 @@ from pagecommons.systems.cleancache import Cleancache
 # Far more than anything takes, even in a debug kernel that is short of memory on a busy host.
 PATIENCE_S = 300
 
-_LINK = "eth1"
+KEY = f"{puma.CONFIGFS}/key"
+
 _SWITCH = f"{Cleancache.COUNTERS}/enabled"
 _POLL_S = 0.5
 _STALL_ATTEMPTS = 20
@@ -34,50 +36,119 @@ class Status:
     """The borrower at one moment."""
 
     state: str
-    """Of its link to the lender."""
+    """Of its link to the lender, or "removed"."""
     counters: Mapping[str, int]
     """cleancache's and PUMA's: no name is in both."""
+    reason: str = "none"
+    """Why the lender is not in full use."""
+    answers: Mapping[str, int] = field(default_factory=dict)
+    """By lender, the pages that it has answered for on its present connection."""
 
     @property
     def remote_hits(self) -> int:
         """The hits that crossed the link."""
         return self.counters["hits"] - self.counters["pool_hits"]
 
+    def hits_since(self, earlier: "Status") -> Counter[str]:
+        """Return the least that each lender can have served.
+
+        An answer may be "absent", and nothing says whose were, so each is charged with all.
+        """
+        missed = self.counters.get("late_misses", 0) - earlier.counters.get("late_misses", 0)
+        hits: Counter[str] = Counter()
+        for name, pages in self.answers.items():
+            before = earlier.answers.get(name, 0)
+            # A new connection counts from zero.
+            hits[name] = max(pages - (before if before <= pages else 0) - missed, 0)
+        return hits
+
 
 @dataclass(frozen=True)
 class Pair:
-    """Two guests that `puma.connect` has connected."""
+    """Two guests that `puma.connect` has connected, and the rest of their pool, if any."""
 
     borrower: Guest
     lender: Guest
+    others: tuple[Guest, ...] = ()
 
     def status(self, timeout: float = PATIENCE_S) -> Status:
         """Return the borrower's status, in one command: they are dear in a loaded guest."""
+        peers, name = f"{puma.CONFIGFS}/peers", self.lender.name
         files = (
-            f"{Cleancache.COUNTERS}/* {puma.Puma.COUNTERS}/* "
-            f"{puma.CONFIGFS}/peers/{self.lender.name}/state"
+            f"{peers}/{name}/state {peers}/{name}/reason {peers}/*/get_pages "
+            f"{Cleancache.COUNTERS}/* {puma.Puma.COUNTERS}/*"
         )
-        listing = self.borrower.run(f"grep -H -d skip '' {files}", timeout=timeout).stdout
-        values = dict(line.rpartition("/")[2].split(":", 1) for line in listing.splitlines())
+        # A peer may be missing, but not the module.
+        command = f"grep -H -d skip '' {files} || [ -d {peers} ]"
+        values, answers = {}, {}
+        for line in self.borrower.run(command, timeout=timeout).stdout.splitlines():
+            path, _, value = line.partition(":")
+            folder, _, file = path.rpartition("/")
+            if file == "get_pages" and folder.startswith(peers):
+                answers[folder.rpartition("/")[2]] = int(value)
+            else:
+                values[file] = value
         numbers = {name: int(value) for name, value in values.items() if value.isdecimal()}
-        return Status(values["state"], numbers)
+        return Status(
+            values.get("state", "removed"), numbers, values.get("reason", "none"), answers
+        )
 
     def rejoin(self) -> None:
         """Set PUMA up again on a lender that has lost it."""
-        puma.join(self.lender, [self.borrower])
+        if self.others:
+            # The pool may no longer have the key with which its guests boot.
+            key = self.borrower.run(f"cat {KEY}", timeout=PATIENCE_S).stdout.strip()
+            self.lender.run(f"modprobe puma && echo {key} >{KEY}", timeout=PATIENCE_S)
+        puma.join(self.lender, [self.borrower, *self.others])
         self.lender.run(f"echo 1 >{_SWITCH}", timeout=PATIENCE_S)
+
+    def await_status(self, reached: Callable[[Status], bool], complaint: str) -> None:
+        """Wait for something to be true of the borrower.  `complaint` says that it is not."""
+        deadline = time.monotonic() + PATIENCE_S
+        while not reached(status := self.status()):
+            if time.monotonic() > deadline:
+                why = "" if status.reason == "none" else f" ({status.reason})"
+                raise FaultError(
+                    f"{self.borrower.name} {complaint} in {PATIENCE_S} s: "
+                    f"its link to {self.lender.name} is {status.state}{why}"
+                )
+            time.sleep(_POLL_S)
 
     def await_hits(self) -> None:
         """Wait until pages come from the lender.  Something must be evicting and rereading."""
-        goal = self.status().remote_hits + _RECOVERY_HITS
-        deadline = time.monotonic() + PATIENCE_S
-        while (status := self.status()).state != "connected" or status.remote_hits < goal:
-            if time.monotonic() > deadline:
-                raise FaultError(
-                    f"{self.borrower.name} got no pages from {self.lender.name} in "
-                    f"{PATIENCE_S} s: its link is {status.state}"
-                )
-            time.sleep(_POLL_S)
+        served = self._counting([self.lender])
+        self.await_status(
+            lambda status: served(status) >= _RECOVERY_HITS and status.state == "connected",
+            f"got no pages from {self.lender.name}",
+        )
+
+    def await_hits_from_others(self) -> int:
+        """As `await_hits`, for the rest of the pool.  Return the pages that came."""
+        served = self._counting(self.others)
+        pages = 0
+
+        def enough(status: Status) -> bool:
+            nonlocal pages
+            return (pages := served(status)) >= _RECOVERY_HITS
+
+        self.await_status(enough, f"got no pages from a lender other than {self.lender.name}")
+        return pages
+
+    def _counting(self, lenders: Sequence[Guest]) -> Callable[[Status], int]:
+        """Return a function that takes each status from now on, and gives `lenders`' hits."""
+        last, total = self.status(), 0
+
+        def served(status: Status) -> int:
+            nonlocal last, total
+            if self.others:
+                hits = status.hits_since(last)
+                total += sum(hits[lender.name] for lender in lenders)
+            else:
+                total += status.remote_hits - last.remote_hits
+            last = status
+            return total
+
+        return served
 
 
 Fault = Callable[[Pair], AbstractContextManager[None]]
@@ -86,9 +157,9 @@ Fault = Callable[[Pair], AbstractContextManager[None]]
 @contextmanager
 def killed(pair: Pair) -> Iterator[None]:
     """The lender loses its power, and what is sent to it vanishes.  It boots afterwards."""
-    with _afterwards(pair.rejoin), cut(pair):
+    with afterwards(pair.rejoin), cut(pair):
         power.cut(pair.lender)
-        with _afterwards(lambda: power.restore(pair.lender)):
+        with afterwards(lambda: power.restore(pair.lender)):
             yield
 
 
@@ -97,7 +168,7 @@ def rebooted(pair: Pair) -> Iterator[None]:
     """The lender is reset, and comes up knowing nothing of its connections or of PUMA."""
     power.cut(pair.lender)
     power.restore(pair.lender)
-    with _afterwards(pair.rejoin):
+    with afterwards(pair.rejoin):
         yield
 
 
@@ -105,7 +176,7 @@ def rebooted(pair: Pair) -> Iterator[None]:
 def frozen(pair: Pair) -> Iterator[None]:
     """The lender's CPUs stop.  Afterwards it answers all that it was asked meanwhile."""
     pair.lender.pause()
-    with _afterwards(pair.lender.resume):
+    with afterwards(pair.lender.resume):
         yield
 
 
@@ -113,30 +184,25 @@ def frozen(pair: Pair) -> Iterator[None]:
 def unloaded(pair: Pair) -> Iterator[None]:
     """The lender unloads the module."""
     puma.leave(pair.lender)
-    with _afterwards(pair.rejoin):
+    with afterwards(pair.rejoin):
         yield
 
 
 def squeezed(pair: Pair) -> AbstractContextManager[None]:
     """The lender takes back nearly all of its memory, and evicts as fast as pages come."""
-    limit = f"{puma.CONFIGFS}/lend_limit_mib"
-    return _changed(
-        pair.lender,
-        f"cat {limit} >/run/lend_limit && echo 1 >{limit}",
-        f"cat /run/lend_limit >{limit}",
-    )
+    return overridden(pair.lender, "lend_limit_mib", 1)
 
 
 def switched_off(pair: Pair) -> AbstractContextManager[None]:
     """The borrower switches cleancache off."""
-    return _changed(pair.borrower, f"echo 0 >{_SWITCH}", f"echo 1 >{_SWITCH}")
+    return changed(pair.borrower, f"echo 0 >{_SWITCH}", f"echo 1 >{_SWITCH}")
 
 
 @contextmanager
 def cut(pair: Pair) -> Iterator[None]:
     """Every frame is lost, and the borrower still has a carrier."""
     power.plug(pair.lender, False)
-    with _afterwards(lambda: power.plug(pair.lender, True)):
+    with afterwards(lambda: power.plug(pair.lender, True)):
         yield
 
 
@@ -144,7 +210,7 @@ def cut(pair: Pair) -> Iterator[None]:
 def lossy(pair: Pair) -> Iterator[None]:
     """Frames are lost, damaged, doubled, delayed and reordered, in both directions."""
     netem = "loss 5% corrupt 1% duplicate 2% delay 5ms 5ms reorder 25%"
-    with _impaired(pair.borrower, netem), _impaired(pair.lender, netem):
+    with impaired(pair.borrower, pair.lender, netem), impaired(pair.lender, pair.borrower, netem):
         yield
 
 
@@ -172,21 +238,21 @@ FAULTS: Mapping[str, Fault] = {
 }
 
 
-def frames_lost(sender: Guest) -> bool:
-    """Tell whether the guest's impaired link has lost any frame yet."""
-    return (
-        "(dropped 0," not in sender.run(f"tc -s qdisc show dev {_LINK}", timeout=PATIENCE_S).stdout
-    )
+def frames_lost(sender: Guest, receiver: Guest | None = None) -> bool:
+    """Tell whether an impaired link has lost any frame yet: by default, the guest's first."""
+    link = sender.interface_to(receiver) if receiver else "eth1"
+    shown = sender.run(f"tc -s qdisc show dev {link}", timeout=PATIENCE_S).stdout
+    return "(dropped 0," not in shown
 
 
 def _inside_a_message(guest: Guest, thread: str) -> bool:
     """Tell whether a thread of PUMA's has a message's header, and sleeps for one of its pages."""
     stacks = guest.run(
-        f"for pid in $(pgrep ^{thread}/); do cat /proc/$pid/stack; done",
+        f"for pid in $(pgrep ^{thread}/); do cat /proc/$pid/stack; echo; done",
         timeout=PATIENCE_S,
         check=False,  # The thread ends with its connection.
-    ).stdout
-    return "sk_wait_data" in stacks and "puma_link_receive_page" in stacks
+    ).stdout.split("\n\n")
+    return any("sk_wait_data" in stack and "puma_link_receive_page" in stack for stack in stacks)
 
 
 @contextmanager
@@ -196,8 +262,8 @@ def _stalled(sender: Guest, receiver: Guest, thread: str) -> Iterator[None]:
     netem = "loss gemodel 1% 0% 100% 0%"
     with _small_frames(sender, receiver):
         for _ in range(_STALL_ATTEMPTS):
-            with _impaired(sender, netem):
-                _await_loss(sender)
+            with impaired(sender, receiver, netem):
+                _await_loss(sender, receiver)
                 if _inside_a_message(receiver, thread):
                     yield
                     return
@@ -206,37 +272,48 @@ def _stalled(sender: Guest, receiver: Guest, thread: str) -> Iterator[None]:
 
 def _small_frames(sender: Guest, receiver: Guest) -> AbstractContextManager[None]:
     """Spread each page over several frames, which netem then sees one by one."""
-    route = f"{receiver.address}/32 dev {_LINK} mtu 1000"
-    return _changed(
+    link = sender.interface_to(receiver)
+    route = f"{receiver.address}/32 dev {link} mtu 1000"
+    return changed(
         sender,
-        f"ip link set {_LINK} gso_max_segs 1 && ip route add {route}",
-        f"ip link set {_LINK} gso_max_segs 65535 && ip route del {route}",
+        f"ip link set {link} gso_max_segs 1 && ip route add {route}",
+        f"ip link set {link} gso_max_segs 65535 && ip route del {route}",
     )
 
 
-def _await_loss(sender: Guest) -> None:
+def _await_loss(sender: Guest, receiver: Guest) -> None:
     deadline = time.monotonic() + PATIENCE_S
-    while not frames_lost(sender):
+    while not frames_lost(sender, receiver):
         if time.monotonic() > deadline:
             raise FaultError(f"{sender.name} sent too little in {PATIENCE_S} s to stall its link")
         time.sleep(_POLL_S)
 
 
-def _impaired(sender: Guest, netem: str) -> AbstractContextManager[None]:
-    return _changed(
-        sender, f"tc qdisc add dev {_LINK} root netem {netem}", f"tc qdisc del dev {_LINK} root"
+def impaired(sender: Guest, receiver: Guest, netem: str) -> AbstractContextManager[None]:
+    """Apply netem to one direction of one link."""
+    link = sender.interface_to(receiver)
+    return changed(
+        sender, f"tc qdisc add dev {link} root netem {netem}", f"tc qdisc del dev {link} root"
     )
 
 
+def overridden(guest: Guest, setting: str, value: int) -> AbstractContextManager[None]:
+    """Give one of PUMA's settings another value, and afterwards its old one."""
+    file, saved = f"{puma.CONFIGFS}/{setting}", f"/run/{setting}"
+    return changed(guest, f"cat {file} >{saved} && echo {value} >{file}", f"cat {saved} >{file}")
+
+
 @contextmanager
-def _changed(guest: Guest, do: str, undo: str) -> Iterator[None]:
+def changed(guest: Guest, do: str, undo: str) -> Iterator[None]:
+    """Run one command before the block, and another after it."""
     guest.run(do, timeout=PATIENCE_S)
-    with _afterwards(lambda: guest.run(undo, timeout=PATIENCE_S)):
+    with afterwards(lambda: guest.run(undo, timeout=PATIENCE_S)):
         yield
 
 
 @contextmanager
-def _afterwards(undo: Callable[[], object]) -> Iterator[None]:
+def afterwards(undo: Callable[[], object]) -> Iterator[None]:
+    """Call `undo` after the block, however it ends."""
     try:
         yield
     except BaseException:

@@ -1,4 +1,4 @@
-"""A soak: programs that check what they read, on a borrower to whose lender everything happens.
+"""A soak: programs that check what they read, on a borrower to whose lenders everything happens.
 
 One thread runs the programs, in rounds.  Another applies the faults, without regard to the
 rounds.  The caller's thread watches both, and the guests' consoles.
@@ -10,6 +10,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, ExitStack, suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -18,7 +19,8 @@ from pagecommons.base.errors import PagecommonsError
 from pagecommons.base.units import MIB
 from pagecommons.machine import Cluster, GuestError, GuestSpec
 from pagecommons.proof import filesystems, other_hits, soak_tools
-from pagecommons.proof.faults import FAULTS, PATIENCE_S, Pair
+from pagecommons.proof.faults import FAULTS, PATIENCE_S, Pair, Status
+from pagecommons.proof.pool_faults import ABSENCES, POOL_FAULTS
 from pagecommons.proof.soak_plan import SEEDS, Plan, Step, deal
 from pagecommons.proof.soak_report import Report, Tally
 from pagecommons.proof.soak_tools import Run
@@ -27,6 +29,8 @@ from pagecommons.systems import puma
 GUESTS = (GuestSpec("borrower", 256 * MIB, cpus=2), GuestSpec("lender", 320 * MIB))
 # At PUMA's default, an emulated debug kernel on a busy host would find its lender stalled.
 GET_TIMEOUT_MS = 2000
+# Nor may it find a lender slow.  These leave room below the deadline for a link that is.
+LATENCY_US = (250_000, 500_000)
 
 # Long, because the debug kernel takes many seconds to start the programs.
 _ROUND_S = 300.0
@@ -42,6 +46,12 @@ _THREADS = 8
 
 Start = Callable[[Sequence[GuestSpec], Path], AbstractContextManager[Cluster]]
 """Boots guests, whose consoles go to that folder."""
+
+
+def guest_specs(plan: Plan) -> list[GuestSpec]:
+    """Return the guests that each file system gets."""
+    borrower, lender = GUESTS
+    return [borrower, *(replace(lender, name=name) for name in plan.lenders)]
 
 
 def run(plan: Plan, start: Start, report: Report) -> None:
@@ -68,7 +78,7 @@ def _soak(plan: Plan, start: Start, report: Report, tally: Tally) -> None:
     # The guests end first, which releases every thread that waits for them.
     with ThreadPoolExecutor(_THREADS) as threads, ExitStack() as guests:
         with ui.step(f"Preparing {tally.file_system}"):
-            cluster = guests.enter_context(start(GUESTS, folder))
+            cluster = guests.enter_context(start(guest_specs(plan), folder))
             soak = _Soak(plan, cluster, tally, folder, threads)
             soak.prepare()
         if not tally.failures:
@@ -83,7 +93,14 @@ class _Soak:
     ) -> None:
         self._plan = plan
         self._cluster = cluster
-        self._pair = Pair(cluster["borrower"], cluster["lender"])
+        lenders = [cluster[name] for name in plan.lenders]
+        self._pairs = {
+            one.name: Pair(cluster["borrower"], one, tuple(g for g in lenders if g is not one))
+            for one in lenders
+        }
+        self._pair = self._pairs["lender"]
+        # As of the latest audit.
+        self._audited: dict[str, Status] = {}
         self._tally = tally
         self._name = tally.file_system
         self._folder = folder
@@ -100,8 +117,14 @@ class _Soak:
         filesystems.reformat(self._pair.borrower, self._name)
         other_hits.start(self._pair.borrower, PATIENCE_S)
         puma.connect(self._cluster)
-        deadline = f"echo {GET_TIMEOUT_MS} >{puma.CONFIGFS}/get_timeout_ms"
-        self._pair.borrower.run(f"{soak_tools.SETUP} && {deadline}", timeout=PATIENCE_S)
+        latency = " ".join(map(str, LATENCY_US))
+        setup = [
+            soak_tools.SETUP,
+            f"echo {GET_TIMEOUT_MS} >{puma.CONFIGFS}/get_timeout_ms",
+            f"echo {latency} >{puma.CONFIGFS}/latency_short_us",
+            f"echo {latency} >{puma.CONFIGFS}/latency_long_us",
+        ]
+        self._pair.borrower.run(" && ".join(setup), timeout=PATIENCE_S)
         self._execute(soak_tools.fio_fill(), 0)
 
     def run(self, save: Callable[[], None]) -> None:
@@ -164,24 +187,61 @@ class _Soak:
 
     def _disturb(self) -> None:
         """Apply the schedule's faults, at least one, and see the borrower recover from each."""
-        self._pair.await_hits()
+        self._audit()
+        for pair in self._pairs.values():
+            pair.await_hits()
         for step in self._plan.steps(self._name):
             self._switch(step)
             left = self._plan.seconds - self._elapsed()
             if self._over.wait(min(step.calm_s, max(left, 0))):
                 return
+            self._audit()
             if self._tally.faults and self._elapsed() >= self._plan.seconds:
                 break
-            self._say(f"fault: {step.fault}, under {step.strategy} and the {step.lru} LRU")
-            with FAULTS[step.fault](self._pair):
-                self._tally.add_step(step, self._elapsed())
-                self._over.wait(step.fault_s)
-            self._pair.await_hits()
+            self._apply(step)
         self._over.set()
+
+    def _apply(self, step: Step) -> None:
+        pair = self._pairs[step.lender]
+        what = f"{step.fault} ({step.lender})" if pair.others else step.fault
+        self._say(f"fault: {what}, under {step.strategy} and the {step.lru} LRU")
+        with {**FAULTS, **POOL_FAULTS}[step.fault](pair):
+            self._tally.add_step(step, self._elapsed())
+            if pair.others and step.fault in ABSENCES:
+                self._do_without(pair, step.fault_s)
+            else:
+                self._over.wait(step.fault_s)
+        pair.await_hits()
+        self._audit(rekeyed=step.fault == "rekeyed")
+
+    def _do_without(self, pair: Pair, seconds: float) -> None:
+        """Let that time pass, and more if the other lenders have yet to serve hits."""
+        end = self._elapsed() + seconds
+        hits = pair.await_hits_from_others()
+        if self._elapsed() < end:
+            before = pair.status()
+            self._over.wait(max(end - self._elapsed(), 0))
+            later = pair.status().hits_since(before)
+            hits += sum(later[other.name] for other in pair.others)
+        self._tally.add_hits_while_away(hits)
+
+    def _audit(self, rekeyed: bool = False) -> None:
+        """Take in every guest's counters, between faults: a restart or a reconnection ends some."""
+        borrower = self._pair.borrower
+        for pair in (self._pair, *(Pair(p.lender, borrower) for p in self._pairs.values())):
+            name, now = pair.borrower.name, pair.status()
+            before, self._audited[name] = self._audited.get(name, now), now
+            self._tally.audit(name, now.counters)
+            forged = now.counters.get("auth_failures", 0) - before.counters.get("auth_failures", 0)
+            if forged > 0 and not rekeyed:
+                self._tally.fail(f"{name}: {forged} connections ended on a wrong proof or tag")
+            if pair.others:
+                self._tally.add_lender_hits(now.hits_since(before))
 
     def _switch(self, step: Step) -> None:
         self._pair.borrower.run(
             f"echo {step.strategy} >{puma.CONFIGFS}/strategy && "
+            f"echo {step.sequential_filter:d} >{puma.CONFIGFS}/sequential_filter && "
             f"echo {'n' if step.lru == 'classic' else 'y'} >/sys/kernel/mm/lru_gen/enabled",
             timeout=PATIENCE_S,
         )

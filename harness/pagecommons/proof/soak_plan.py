@@ -8,8 +8,10 @@ from itertools import product
 from typing import TypeVar
 
 from pagecommons.base.errors import InputError, choose
+from pagecommons.machine import guest_names
 from pagecommons.proof import filesystems
 from pagecommons.proof.faults import FAULTS
+from pagecommons.proof.pool_faults import POOL_FAULTS
 from pagecommons.systems.puma import STRATEGIES
 
 LRUS = ("classic", "multi-generational")
@@ -17,6 +19,8 @@ SEEDS = range(2**32)
 
 # An exclusive hit costs a put as well, so that strategy gets less of the time.
 _CALM_S = {"non-inclusive": (100.0, 180.0), "exclusive": (10.0, 30.0)}
+# A pool has more faults to get through.
+_POOL_CALM_SHARE = 0.4
 _BRIEF_S = (2.0, 12.0)
 # Longer than PUMA keeps a connection to a silent lender.
 _LASTING_S = 45.0
@@ -36,6 +40,9 @@ class Step:
     calm_s: float
     fault: str
     fault_s: float
+    lender: str = "lender"
+    """The one that the fault strikes."""
+    sequential_filter: bool = True
 
 
 @dataclass(frozen=True)
@@ -45,12 +52,16 @@ class Plan:
     minutes: float
     file_systems: tuple[str, ...]
     seed: int
+    topology: str = "pair"
+    nodes: int | None = None
 
     def __post_init__(self) -> None:
         if not 0 < self.seconds < math.inf:
             raise InputError(f"--minutes must be above 0, and finite, not {self.minutes:g}")
         if self.seed not in SEEDS:
             raise InputError(f"--seed must be from 0 to {SEEDS[-1]}, not {self.seed}")
+        if not self.lenders:
+            raise InputError(f"a soak needs --topology pair or pool, not {self.topology}")
         for name in self.file_systems:
             choose("file system", name, filesystems.NAMES)
             if self.file_systems.count(name) > 1:
@@ -61,21 +72,31 @@ class Plan:
         """How long each file system is soaked."""
         return self.minutes * 60
 
+    @property
+    def lenders(self) -> tuple[str, ...]:
+        """Every guest but the borrower."""
+        return guest_names(self.topology, self.nodes)[1:]
+
     def chance(self, file_system: str, purpose: str) -> random.Random:
         """Return a generator that depends on nothing but the seed and these names."""
         return random.Random(f"{self.seed} {file_system} {purpose}")
 
     def steps(self, file_system: str) -> Iterator[Step]:
-        """Yield steps without end.  No fault comes again before all have come."""
+        """Yield steps without end.  No fault comes again before all have come, nor any lender."""
         chance = self.chance(file_system, "steps")
         pace = min(self.seconds / _FULL_PACE_S, 1)
         settings = deal(chance, product(STRATEGIES, LRUS))
-        for fault, (strategy, lru) in zip(deal(chance, FAULTS), settings, strict=True):
+        lenders = deal(self.chance(file_system, "lenders"), self.lenders)
+        filters = deal(self.chance(file_system, "filter"), (True, False))
+        pool = self.topology == "pool"
+        faults = deal(chance, [*FAULTS, *POOL_FAULTS] if pool else FAULTS)
+        for fault, (strategy, lru) in zip(faults, settings, strict=True):
             lasts = _LASTING_S if chance.random() < _LASTING_SHARE else chance.uniform(*_BRIEF_S)
             # Under the other strategy, too few pages travel to the lender for a stall to meet one.
             strategy = "exclusive" if fault == "stalled-put" else strategy
-            calm = chance.uniform(*_CALM_S[strategy])
-            yield Step(strategy, lru, round(pace * calm, 1), fault, round(pace * lasts, 1))
+            calm = chance.uniform(*_CALM_S[strategy]) * (_POOL_CALM_SHARE if pool else 1)
+            calm_s, fault_s = round(pace * calm, 1), round(pace * lasts, 1)
+            yield Step(strategy, lru, calm_s, fault, fault_s, next(lenders), next(filters))
 
 
 def deal(chance: random.Random, cards: Iterable[T]) -> Iterator[T]:

@@ -19,10 +19,14 @@ from pagecommons.results import store
 FORMAT = 1
 FILE = "soak.json"
 
-# Counters of the borrower that stay at zero, whatever happens to the lender or the link.
+# Counters that stay at zero, whatever happens to a lender or a link.  protocol_errors is not
+# one: it also counts a message that stops halfway, and a peer that has yet to get a new key.
 _NEVER = {
     "corrupt": "pages came back with the wrong contents, which cleancache refused",
-    "protocol_errors": "connections ended on a malformed message",
+    "altered_pages": "pages came back with the wrong contents, which PUMA refused",
+    "malformed_messages": "connections ended on a malformed message",
+    "version_errors": "connections ended on a wrong version",
+    "floods": "connections ended on a flood of messages",
 }
 
 
@@ -36,6 +40,8 @@ class Tally:
     seconds: float = 0
     operations: Counter[str] = field(default_factory=Counter)
     hits: int = 0
+    lender_hits: Counter[str] = field(default_factory=Counter)
+    hits_while_away: int = 0
     faults: Counter[str] = field(default_factory=Counter)
     mismatches: int = 0
     warnings: int = 0
@@ -66,15 +72,30 @@ class Tally:
             self.faults[step.fault] += 1
             self.steps.append({"at_s": round(at_s, 1), **asdict(step)})
 
+    def add_lender_hits(self, hits: Mapping[str, int]) -> None:
+        """Count what each lender of a pool has served since the last call."""
+        with self._lock:
+            self.lender_hits.update(hits)
+
+    def add_hits_while_away(self, hits: int) -> None:
+        """Count what the other lenders served while the latest fault kept one away."""
+        with self._lock:
+            self.hits_while_away += hits
+            self.steps[-1]["hits_while_away"] = hits
+
+    def audit(self, guest: str, counters: Mapping[str, int]) -> None:
+        """Fail if a guest has counted what no fault explains."""
+        for name, meaning in _NEVER.items():
+            if count := counters.get(name):
+                self.fail(f"{guest}: {count} {meaning}")
+
     def observe(self, status: Status, other_hits: int = 0) -> None:
         """Note the borrower's latest counters, and its hits on other file systems."""
         self.counters, self.hits = status.counters, max(status.remote_hits - other_hits, 0)
 
     def judge(self) -> None:
         """Give the verdict on a soak that was not interrupted."""
-        for name, meaning in _NEVER.items():
-            if count := self.counters.get(name):
-                self.fail(f"{count} {meaning}")
+        self.audit("borrower", self.counters)
         if not self.failures and self.hits <= 0:
             self.fail("no page came back from the lender, so nothing was tested")
         self.status = "failed" if self.failures else "passed"
@@ -96,9 +117,14 @@ class Tally:
 
     def summary(self) -> str:
         """Return the figures as a small table."""
+        pool = {
+            "hits by lender": _itemised(self.lender_hits),
+            "with one away": f"{self.hits_while_away:,}",
+        }
         rows = {
             "operations": _itemised(self.operations),
             "hits": f"{self.hits:,}",
+            **(pool if self.lender_hits else {}),
             "faults": _itemised(self.faults),
             "mismatches": self.mismatches,
             "kernel warnings": self.warnings,
@@ -120,6 +146,8 @@ class Report:
             "started": store.now(),
             "minutes": plan.minutes,
             "seed": plan.seed,
+            "topology": plan.topology,
+            "lenders": plan.lenders,
             **setting,
         }
         self._status = "running"

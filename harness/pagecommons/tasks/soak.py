@@ -10,6 +10,7 @@ from invoke.tasks import task
 from pagecommons.base import project, ui
 from pagecommons.base.errors import InputError, choose
 from pagecommons.tasks.common import kernel_for, precheck
+from pagecommons.tasks.guests import NODES_HELP, parse_nodes
 
 if TYPE_CHECKING:
     from pagecommons.proof.soak_plan import Plan
@@ -20,6 +21,8 @@ if TYPE_CHECKING:
     help={
         "minutes": "how long to soak each file system; may have a fraction",
         "filesystem": "ext4, ext4-1k, xfs, xfs-1k or xfs-16k, with commas (default: ext4,xfs)",
+        "topology": "pair (the default), or pool, whose lenders come and go",
+        "nodes": NODES_HELP,
         "kernel": "debug (the default) or perf",
         "accel": "auto (the default), kvm or tcg",
         "seed": "chooses the faults and the operations (default: a new one)",
@@ -34,6 +37,8 @@ def soak(
     accel: str = "auto",
     seed: str | None = None,
     out: str | None = None,
+    topology: str = "pair",
+    nodes: str | None = None,
 ) -> None:
     """Check every byte read through PUMA, under load and faults, in fresh guests."""
     from pagecommons.experiments import provenance
@@ -44,13 +49,13 @@ def soak(
     from pagecommons.proof.soak_report import Report
     from pagecommons.results import store
 
-    plan = _plan(minutes, filesystem, seed)
+    plan = _plan(minutes, filesystem, seed, topology, nodes)
     image = build_image()
     built = kernel_for(c, kernel)
     testbed = Testbed(built, image, choose_accelerator(accel, built))
     folder = Path(out) if out else store.new_folder(project.root() / "results", "soak")
-    setting = {"get_timeout_ms": soaking.GET_TIMEOUT_MS, **provenance.collect(testbed)}
-    report = Report(folder, plan, setting)
+    limits = {"get_timeout_ms": soaking.GET_TIMEOUT_MS, "latency_us": soaking.LATENCY_US}
+    report = Report(folder, plan, {**limits, **provenance.collect(testbed)})
     ui.say(f"The seed is {plan.seed}. Results go to {report.path}")
     try:
         soaking.run(plan, testbed.start, report)
@@ -63,9 +68,9 @@ def soak(
 def _check(**options: Any) -> None:
     from pagecommons.machine import ACCELERATORS, check_resources
     from pagecommons.proof import soak_report
-    from pagecommons.proof.soak import GUESTS
+    from pagecommons.proof.soak import guest_specs
 
-    plan = _plan(options["minutes"], options["filesystem"], options["seed"])
+    plan = _plan(*(options[key] for key in ("minutes", "filesystem", "seed", "topology", "nodes")))
     choose("accelerator", options["accel"], ACCELERATORS)
     if options["kernel"] not in ("debug", "perf"):
         raise InputError(f"a soak needs --kernel debug or perf, not {options['kernel']!r}")
@@ -73,10 +78,12 @@ def _check(**options: Any) -> None:
         raise InputError("--out needs a folder's name")
     if options["out"] is not None:
         soak_report.check_free(Path(options["out"]), plan.file_systems)
-    check_resources(GUESTS)
+    check_resources(guest_specs(plan))
 
 
-def _plan(minutes: str | None, file_systems: str, seed: str | None) -> "Plan":
+def _plan(
+    minutes: str | None, file_systems: str, seed: str | None, topology: str, nodes: str | None
+) -> "Plan":
     from pagecommons.proof.soak_plan import SEEDS, Plan
 
     if minutes is None:
@@ -89,4 +96,5 @@ def _plan(minutes: str | None, file_systems: str, seed: str | None) -> "Plan":
         number = random.choice(SEEDS) if seed is None else int(seed)
     except ValueError:
         raise InputError(f"--seed needs a whole number, not {seed!r}") from None
-    return Plan(length, tuple(name.strip() for name in file_systems.split(",")), number)
+    names = tuple(name.strip() for name in file_systems.split(","))
+    return Plan(length, names, number, topology, parse_nodes(nodes))
