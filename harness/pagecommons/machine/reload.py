@@ -20,12 +20,13 @@ from pagecommons.machine.job import Streams
 _SCRIPT = "swap-modules"
 _STAGE = "/run/reload/new"
 _UNPACK = f"rm -rf {_STAGE} && tar -xmC /run && exec bash {_STAGE}/{_SCRIPT}"
-_CONNECTED = "grep -lsx connected /sys/kernel/config/puma/peers/*/state"
+# A peer that latency control has paused is connected too.
+_CONNECTED = "grep -lsx -e connected -e slow /sys/kernel/config/puma/peers/*/state"
 _RECONNECT_S = 20
-# Prints those of its arguments that do not come to say "connected".
+# Prints those of its arguments that do not come to say either.
 _AWAIT_PEERS = f"""
 for state; do
-    until read -r now <"$state" && [ "$now" = connected ]; do
+    until read -r now <"$state" && [[ $now = connected || $now = slow ]]; do
         [ $SECONDS -lt {_RECONNECT_S} ] || {{ echo "$state"; break; }}
         sleep 0.1
     done
