@@ -83,7 +83,7 @@ void slow_handshake(void)
 /* Silent connections, and while they are there, an honest one. */
 void crowd(void)
 {
-	int fds[CROWD];
+	int fds[CROWD], held = 0;
 	char greeting;
 
 	for (int i = 0; i < CROWD; i++) {
@@ -91,6 +91,9 @@ void crowd(void)
 		/* The lender has now taken it, so its backlog cannot overflow. */
 		receive_bytes(fds[i], &greeting, 1);
 	}
+	for (int i = 0; i < CROWD; i++)
+		held += !hangs_up_within(fds[i], 0);
+	printf("held %d\n", held);
 	borrow_once();
 	for (int i = 0; i < CROWD; i++)
 		await_drop(fds[i]);

@@ -4,8 +4,8 @@
  * of the guest that it runs in.  It takes only loopback addresses.
  *
  * It prints a line for each event: "listening", "served PAGES", "cheated",
- * "begun", and "dropped" when the module hangs up.  It fails if the module
- * breaks the protocol, or puts up with what it should not.
+ * "begun", "held CONNECTIONS", and "dropped" when the module hangs up.  It fails
+ * if the module breaks the protocol, or puts up with what it should not.
  *
  *   socket.c, protocol.c      connections, and the protocol over them
  *   borrower.c, lender.c      acts that keep to the protocol

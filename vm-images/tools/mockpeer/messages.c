@@ -6,7 +6,8 @@
 #include "mockpeer.h"
 
 #define DRIP_MS		500
-#define BURST		64
+#define BURST		32
+#define ALLOWANCE	4096
 /* Far more than any allowance. */
 #define ENDLESS		100000
 
@@ -203,9 +204,19 @@ static void endless(enum type type, uint16_t count)
 	flood(&link, &message);
 }
 
+/* Gets use up the allowance, which the lender must grant, far sooner than pings would. */
 void endless_pings(void)
 {
-	endless(PING, 0);
+	struct message message;
+	struct link link;
+
+	link_open(&link);
+	for (int spent = 0; spent < ALLOWANCE; spent += MAX_COUNT) {
+		message = seeded(&link, GET, MAX_COUNT);
+		need(send_message(&link, &message) && receive_message(&link, &message));
+	}
+	message = seeded(&link, PING, 0);
+	flood(&link, &message);
 }
 
 void endless_gets(void)
