@@ -130,9 +130,8 @@ def test_dm_cache_is_measured_once_no_block_misses():
 
 
 @pytest.mark.parametrize(("needed", "message"), [(1000, "take 250 MiB"), (100, "40 of 100 blocks")])
-def test_a_cache_that_stays_cold_is_invalid(monkeypatch, needed, message):
-    monkeypatch.setattr(dmcache, "_PATIENCE_S", -1)
-    cluster = borrower(needed, (0, 0, 0), (60, 0, 100), (60, 60, 140))
+def test_a_cache_that_stays_cold_is_invalid(needed, message):
+    cluster = borrower(needed, *((60, 60 * n, 40 * n) for n in range(10)))
     with (
         pytest.raises(InvalidTrialError, match=message),
         DmCache(size="240M").measuring(cluster, {}),

@@ -2,10 +2,12 @@
 /*
  * Read a little of each block of a device that holds data of a folder's files.
  *
- *   touch-blocks FOLDER DEVICE BLOCK_SIZE
+ *   touch-blocks FOLDER DEVICE BLOCK_SIZE STAT
  *
  * The reads are direct: they warm a block cache, and leave the files' page
- * cache alone.  Prints the number of blocks.
+ * cache alone.  A block is read again, up to TRIES times, until the cache
+ * device has served it: STAT is that one's file in sysfs.  Prints the number
+ * of blocks.
  */
 #define _GNU_SOURCE
 #include <err.h>
@@ -21,16 +23,28 @@
 
 #define PAGE	4096
 #define EXTENTS	64
+#define TRIES	100
 #define NO_DATA	(FIEMAP_EXTENT_UNKNOWN | FIEMAP_EXTENT_UNWRITTEN)
 
 static unsigned long long block_size, blocks, touched;
 static struct fiemap *map;
 static char *seen;
-static int device;
+static int device, statistics;
+
+static unsigned long long cache_reads(void)
+{
+	char text[32] = "";
+
+	if (pread(statistics, text, sizeof(text) - 1, 0) < 0)
+		err(1, "the cache device's statistics");
+	return strtoull(text, NULL, 10);
+}
 
 static void touch(unsigned long long block)
 {
 	static _Alignas(PAGE) char page[PAGE];
+	unsigned long long before;
+	int tries = TRIES;
 
 	if (block >= blocks)
 		errx(1, "a file lies beyond the end of the device");
@@ -38,8 +52,11 @@ static void touch(unsigned long long block)
 		return;
 	seen[block] = 1;
 	touched++;
-	if (pread(device, page, PAGE, block * block_size) < 0)
-		err(1, "block %llu", block);
+	before = cache_reads();
+	do {
+		if (pread(device, page, PAGE, block * block_size) < 0)
+			err(1, "block %llu", block);
+	} while (cache_reads() == before && --tries);
 }
 
 static int visit(const char *path, const struct stat *status, int type, struct FTW *where)
@@ -81,10 +98,13 @@ int main(int argc, char **argv)
 	char *end = NULL;
 	off_t size;
 
-	if (argc == 4)
+	if (argc == 5)
 		block_size = strtoull(argv[3], &end, 10);
 	if (!block_size || *end || block_size % PAGE)
-		errx(2, "usage: touch-blocks FOLDER DEVICE BLOCK_SIZE (a multiple of 4096)");
+		errx(2, "usage: touch-blocks FOLDER DEVICE BLOCK_SIZE (a multiple of 4096) STAT");
+	statistics = open(argv[4], O_RDONLY);
+	if (statistics < 0)
+		err(1, "%s", argv[4]);
 	device = open(argv[2], O_RDONLY | O_DIRECT);
 	size = device < 0 ? -1 : lseek(device, 0, SEEK_END);
 	if (size < 0)

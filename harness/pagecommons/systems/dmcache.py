@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Annotated, ClassVar, Self
@@ -24,13 +23,7 @@ _NAME = "data"
 _DEVICE = "/dev/dm-0"
 _SECTOR = 512
 _TIMEOUT_S = 3600
-# smq reconsiders what to promote once a second, and a fresh one needs three such turns.
-_POLICY_S = 4
-_PATIENCE_S = 60
-_RELOAD = (
-    f'dmsetup reload {_NAME} --table "$(dmsetup table {_NAME})" && '
-    f"dmsetup resume {_NAME} --nolockfs --noudevsync"
-)
+_FRUITLESS_ROUNDS = 3
 _STATUS = re.compile(
     r"0 \d+ cache \d+ \d+/\d+ \d+ (?P<used_blocks>\d{1,18})/(?P<blocks>\d{1,18}) "
     r"(?P<read_hits>\d{1,18}) (?P<read_misses>\d{1,18}) \d+ \d+ \d+ \d+ \d+ .* rw - *\n",
@@ -135,12 +128,12 @@ class DmCache(System):
         """Touch each block that holds a file's data, until none misses.  Return the counters.
 
         smq promotes only the blocks that have missed the most, so a workload's warm-up leaves it
-        partly cold.  Reloading the table keeps the cache and makes it forget those counts.
+        partly cold.  Dozens of misses in a row get any block promoted.
         """
-        touch = ["touch-blocks", "/data", _DEVICE, str(self.block_size)]
-        after, deadline, reload_at = counters(guest), time.monotonic() + _PATIENCE_S, 0.0
+        touch = f"touch-blocks /data {_DEVICE} {self.block_size} /sys/block/nbd0/stat"
+        used: list[int] = []
         while True:
-            before = after
+            before = counters(guest)
             needed = int(guest.run(touch, timeout=_TIMEOUT_S).stdout)
             after = counters(guest)
             if not (missed := after["read_misses"] - before["read_misses"]):
@@ -151,13 +144,9 @@ class DmCache(System):
                     f"{format_size(needed * self.block_size)}, and its size is "
                     f"{format_size(self.size)}"
                 )
-            if after["used_blocks"] > before["used_blocks"]:
-                deadline = time.monotonic() + _PATIENCE_S
-            elif time.monotonic() > deadline:
+            used.append(after["used_blocks"])
+            if used.count(used[-1]) > _FRUITLESS_ROUNDS:
                 raise InvalidTrialError(
                     f"dm-cache does not get warm: {missed} of {needed} blocks still miss, "
                     f"with {after['used_blocks']} of its {after['blocks']} in use"
                 )
-            elif time.monotonic() > reload_at:
-                guest.run(_RELOAD, timeout=_TIMEOUT_S)
-                after, reload_at = counters(guest), time.monotonic() + _POLICY_S
