@@ -23,8 +23,15 @@
 /* With this share of RAM free, whoever wanted memory has let it go. */
 #define PLENTY_DIVISOR	8
 
+/*
+ * One sign of our own: lent pages evicted, less those accepted.  While puts keep
+ * coming, it is they that reclaim, and we take back nothing but free pages.
+ */
+#define SIGN_SHRINKAGE	NR_LENDING_SIGNS
+#define NR_SIGNS	(NR_LENDING_SIGNS + 1)
+
 /* All but the verdict is the work's alone. */
-static unsigned long history[LOOKS][NR_LENDING_SIGNS];
+static unsigned long history[LOOKS][NR_SIGNS];
 static unsigned int oldest;
 static unsigned long paused_at;
 static enum puma_lend_state verdict;
@@ -33,13 +40,20 @@ static void look(struct work_struct *work);
 
 static DECLARE_DELAYED_WORK(look_work, look);
 
+static void read_signs(unsigned long *counts)
+{
+	lending_read_signs(counts);
+	counts[SIGN_SHRINKAGE] = atomic_long_read(&puma_stats[PUMA_LEND_EVICTED]) -
+				 atomic_long_read(&puma_stats[PUMA_LEND_ACCEPTED]);
+}
+
 static enum puma_lend_state detect(const unsigned long *now, const unsigned long *then)
 {
 	unsigned int detectors = READ_ONCE(puma_settings.detectors);
-	unsigned long seen[NR_LENDING_SIGNS];
+	long seen[NR_SIGNS];
 	int sign;
 
-	for (sign = 0; sign < NR_LENDING_SIGNS; sign++)
+	for (sign = 0; sign < NR_SIGNS; sign++)
 		seen[sign] = now[sign] - then[sign];
 
 	if ((detectors & PUMA_DETECT_SHADOW) &&
@@ -52,7 +66,8 @@ static enum puma_lend_state detect(const unsigned long *now, const unsigned long
 	if (seen[LENDING_IMBALANCES] &&
 	    seen[LENDING_ACTIVATIONS] >= READ_ONCE(puma_settings.activation_threshold))
 		return PUMA_PAUSED_PRESSURE;
-	if (seen[LENDING_TAKEN_BACK] >= READ_ONCE(puma_settings.takeback_threshold))
+	if (max(seen[LENDING_TAKEN_BACK], seen[SIGN_SHRINKAGE]) >=
+	    READ_ONCE(puma_settings.takeback_threshold))
 		return PUMA_PAUSED_PRESSURE;
 	return PUMA_LENDING;
 }
@@ -69,7 +84,7 @@ static void forget_history(void)
 {
 	unsigned int i;
 
-	lending_read_signs(history[0]);
+	read_signs(history[0]);
 	for (i = 1; i < LOOKS; i++)
 		memcpy(history[i], history[0], sizeof(history[i]));
 }
@@ -77,10 +92,10 @@ static void forget_history(void)
 static void look(struct work_struct *work)
 {
 	unsigned long pause = msecs_to_jiffies(READ_ONCE(puma_settings.pause_ms));
-	unsigned long now[NR_LENDING_SIGNS];
+	unsigned long now[NR_SIGNS];
 	enum puma_lend_state state;
 
-	lending_read_signs(now);
+	read_signs(now);
 	state = detect(now, history[oldest]);
 	memcpy(history[oldest], now, sizeof(now));
 	oldest = (oldest + 1) % LOOKS;

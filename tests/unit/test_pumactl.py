@@ -31,7 +31,7 @@ NUMBERS = {
     "pause_ms": (3000, 100, 3600000),
     "refault_threshold": (32, 1, 10**9),
     "activation_threshold": (32, 1, 10**9),
-    "takeback_threshold": (2048, 1, 10**9),
+    "takeback_threshold": (1024, 1, 10**9),
     "rebalance_percent": (90, 0, 100),
     "min_active_percent": (10, 0, 100),
 }

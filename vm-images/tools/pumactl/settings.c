@@ -27,7 +27,7 @@ const struct setting settings[NR_SETTINGS] = {
 	{ "pause_ms", NUMBER, "3000", 100, 3600000 },
 	{ "refault_threshold", NUMBER, "32", 1, MAX_THRESHOLD },
 	{ "activation_threshold", NUMBER, "32", 1, MAX_THRESHOLD },
-	{ "takeback_threshold", NUMBER, "2048", 1, MAX_THRESHOLD },
+	{ "takeback_threshold", NUMBER, "1024", 1, MAX_THRESHOLD },
 	{ "lent_first", CHOICE, "1", .choices = "0, 1" },
 	{ "rebalance_percent", NUMBER, "90", 0, 100 },
 	{ "min_active_percent", NUMBER, "10", 0, 100 },
