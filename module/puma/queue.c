@@ -173,7 +173,8 @@ void puma_session_drop(struct puma_session *session, u64 ticket)
 
 /* Move @fetch to @filled or to the sender's queue, or leave it to miss. */
 static void start_fetch(struct puma_session *session,
-			struct cleancache_fetch *fetch, struct list_head *filled)
+			struct cleancache_fetch *fetch, bool single,
+			struct list_head *filled)
 {
 	struct puma_put *put;
 
@@ -189,7 +190,7 @@ static void start_fetch(struct puma_session *session,
 		list_move_tail(&fetch->list, filled);
 		puma_count(PUMA_POOL_HITS, 1);
 	} else if (session->nr_fetches < MAX_FETCHES) {
-		fetch->private = ktime_get_ns();
+		fetch->private = (ktime_get_ns() & ~PUMA_FETCH_SINGLE) | single;
 		list_move_tail(&fetch->list, &session->gets);
 		if (!session->nr_fetches++)
 			mod_delayed_work(puma_deadline_wq, &session->deadline,
@@ -202,11 +203,12 @@ static void start_fetch(struct puma_session *session,
 /* Takes the fetches that it can serve off the list, but sends nothing. */
 void puma_session_get(struct puma_session *session, struct list_head *fetches)
 {
+	bool single = list_is_singular(fetches);
 	struct cleancache_fetch *fetch, *next;
 	LIST_HEAD(filled);
 
 	list_for_each_entry_safe(fetch, next, fetches, list)
-		start_fetch(session, fetch, &filled);
+		start_fetch(session, fetch, single, &filled);
 
 	puma_end_fetches(&filled, puma_hit_result());
 }

@@ -33,6 +33,17 @@ static struct cleancache_fetch *answered(struct puma_session *session, u32 slot)
 	return fetch;
 }
 
+static void count_wait(u64 started)
+{
+	u64 us = (ktime_get_ns() - (started & ~PUMA_FETCH_SINGLE)) / NSEC_PER_USEC;
+
+	puma_count(PUMA_GET_WAIT_US, us);
+	if (started & PUMA_FETCH_SINGLE) {
+		puma_count(PUMA_SINGLE_GETS, 1);
+		puma_count(PUMA_SINGLE_WAIT_US, us);
+	}
+}
+
 static int receive_answer(struct puma_session *session, u32 slot)
 {
 	struct cleancache_fetch *fetch;
@@ -55,7 +66,7 @@ static int receive_answer(struct puma_session *session, u32 slot)
 	if (data)
 		puma_unseal_page(&session->seal, fetch->page, data, fetch->ticket.id);
 	intact = cleancache_end_fetch(fetch, data ? puma_hit_result() : CLEANCACHE_MISS);
-	puma_count(PUMA_GET_WAIT_US, (ktime_get_ns() - started) / NSEC_PER_USEC);
+	count_wait(started);
 	return intact ? 0 : -PUMA_EALTERED;
 }
 

@@ -37,6 +37,9 @@
 #define PUMA_PERIOD_PINGS	5
 #define PUMA_PING_INTERVAL	(HZ / PUMA_PERIOD_PINGS)
 
+/* In the lowest bit of a fetch's starting time: its reader wants no other page. */
+#define PUMA_FETCH_SINGLE	1UL
+
 /* A session ends before a ticket can come round again. */
 #define PUMA_MAX_SERIALS	U32_MAX
 

@@ -58,6 +58,8 @@ STAT_ATTR(pool_hits, PUMA_POOL_HITS);
 STAT_ATTR(pool_pages_used, PUMA_POOL_PAGES_USED);
 STAT_ATTR(put_messages, PUMA_PUT_MESSAGES);
 STAT_ATTR(put_pages, PUMA_PUT_PAGES);
+STAT_ATTR(single_gets, PUMA_SINGLE_GETS);
+STAT_ATTR(single_wait_us, PUMA_SINGLE_WAIT_US);
 STAT_ATTR(lend_accepted, PUMA_LEND_ACCEPTED);
 STAT_ATTR(lend_busy, PUMA_LEND_BUSY);
 STAT_ATTR(lend_evicted, PUMA_LEND_EVICTED);
@@ -88,6 +90,8 @@ static struct configfs_attribute *stats_attrs[] = {
 	&stats_attr_pool_pages_used,
 	&stats_attr_put_messages,
 	&stats_attr_put_pages,
+	&stats_attr_single_gets,
+	&stats_attr_single_wait_us,
 	&stats_attr_lend_accepted,
 	&stats_attr_lend_busy,
 	&stats_attr_lend_evicted,

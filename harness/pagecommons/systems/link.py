@@ -38,6 +38,7 @@ class Link(System):
     METRICS: ClassVar[Mapping[str, Metric]] = {
         "link_rtt_us": Metric("us", "lower", timed=True),
         "hit_latency_us": Metric("us", "lower", timed=True),
+        "page_wait_us": Metric("us", "lower", timed=True),
     }
     MIN_GUESTS: ClassVar[int] = 2
     NEEDS_PATCHES: ClassVar[bool] = False
@@ -72,7 +73,8 @@ class Link(System):
     def metrics(cls, change: Counters, ops: int) -> dict[str, float]:
         means = {
             "link_rtt_us": ("link.elapsed_us", "link.exchanges"),
-            "hit_latency_us": ("puma.get_wait_us", "puma.get_pages"),
+            "hit_latency_us": ("puma.single_wait_us", "puma.single_gets"),
+            "page_wait_us": ("puma.get_wait_us", "puma.get_pages"),
         }
         return {name: change[us] / change[n] for name, (us, n) in means.items() if change.get(n)}
 
