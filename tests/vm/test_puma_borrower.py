@@ -5,6 +5,7 @@ import pytest
 from pagecommons.base.units import MIB
 from pagecommons.systems import cleancache
 from support.cached_files import (
+    CLEANCACHE,
     PAGES,
     PUMA,
     File,
@@ -101,6 +102,26 @@ def test_a_scan_does_not_seek_between_the_pages_that_a_lender_holds(borrower):
     assert borrower.disk.counters().reads - before < 32
     file.evict()
     assert hits(file) == file.pages
+
+
+def test_a_device_can_be_left_out(borrower):
+    devices = f"{CLEANCACHE}/skip_devices"
+    wrong = ["254", "254:", "0:1", "254:32x", "-1:2", "4096:1", "254:1048576", "1:1 " * 17]
+    file = File(borrower)
+    try:
+        borrower.run(f"echo $(cat /sys/block/vd[ac]/dev) >{devices}")
+        listed = borrower.read(devices)
+        tries = (f"echo '{text}' 2>/dev/null >{devices} && echo '{text}';" for text in wrong)
+        assert borrower.run("".join(tries) + ":").stdout == ""
+        assert borrower.read(devices) == listed == borrower.run("cat /sys/block/vd[ac]/dev").stdout
+        with change(borrower) as moved:
+            file.evict()
+        assert (moved["refused_device"], hits(file)) == (PAGES, 0)
+
+        cleancache.skip_system_disks(borrower)
+        served(borrower)
+    finally:
+        borrower.run(f"echo >{devices}")
 
 
 def test_a_slow_lender_is_left_alone_until_it_recovers(pool, borrower):

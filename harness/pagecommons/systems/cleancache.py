@@ -26,6 +26,11 @@ def switch(guest: Guest, on: bool) -> None:
     guest.write(f"{_SYSFS}/enabled", str(int(on)))
 
 
+def skip_system_disks(guest: Guest) -> None:
+    """Store no page of the disks that hold the guest's programs."""
+    guest.run(f"echo $(cat /sys/block/vd[ab]/dev) >{_SYSFS}/skip_devices")
+
+
 class Cleancache(System):
     """The hooks alone, for a backend that a guest's `setup` commands load."""
 

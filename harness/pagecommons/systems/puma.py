@@ -168,6 +168,9 @@ class Puma(System):
         return {k: value for k, value in dump(self).items() if value is not None or k in always}
 
     def apply(self, cluster: Cluster) -> None:
+        # No disk model slows those, so they are faster than any link.
+        for guest in cluster.values():
+            cleancache.skip_system_disks(guest)
         connect(cluster, self.strategy)
         self._tune(cluster)
 
