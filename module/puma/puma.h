@@ -24,11 +24,11 @@
 struct puma_settings {
 	/* As a borrower */
 	bool exclusive;
+	unsigned int get_timeout_ms;
 	bool seal;
 	bool sequential_filter;
 	bool latency_control;
 	struct puma_latency_limits latency;
-	unsigned int get_timeout_ms;
 
 	/* As a lender */
 	unsigned long lend_limit_pages;

@@ -74,7 +74,8 @@ def test_the_filter_passes_small_files_and_what_is_evicted_by_hand(borrower):
     files = "/data/file-small-*"
     small = squeezed(
         borrower,
-        f"truncate -s 512K $(seq -f /data/file-small-%g 32); cat {files} {files} >/dev/null",
+        f"truncate -s 512K $(seq -f /data/file-small-%g 32); for file in {files} {files}; do"
+        "  dd if=$file of=/dev/null bs=1M status=none; done",
     )
     with change(borrower) as by_hand:
         offer(borrower, 4)
