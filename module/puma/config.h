@@ -4,7 +4,6 @@
 
 #include <linux/configfs.h>
 
-extern const struct config_item_type puma_root_type;	/* settings.c */
 extern const struct config_item_type puma_peers_type;	/* config_peers.c */
 extern const struct config_item_type puma_stats_type;	/* stats.c */
 

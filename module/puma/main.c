@@ -20,6 +20,28 @@
 #error "PUMA needs CONFIG_CRYPTO_LIB_CHACHA"
 #endif
 
+/* The limits on lending are set when the module is loaded. */
+struct puma_settings puma_settings = {
+	.seal = true,
+	.sequential_filter = true,
+	.latency_control = true,
+	/* For a disk that takes about 7 ms to seek. */
+	.latency.short_term = { .resume_us = 4000, .pause_us = 8000 },
+	.latency.long_term = { .resume_us = 4000, .pause_us = 5000 },
+	.get_timeout_ms = 200,
+
+	.detectors = PUMA_DETECT_SHADOW | PUMA_DETECT_PRESSURE,
+	.refault_threshold = 32,
+	.activation_threshold = 32,
+	.takeback_threshold = 1024,
+	.pause_ms = 3000,
+	.lender = {
+		.evict_first = true,
+		.rebalance_percent = 90,
+		.min_active_percent = 10,
+	},
+};
+
 /* Two clones of this machine would seal different pages with one key stream. */
 static int machine_cloned(struct notifier_block *block, unsigned long action, void *data)
 {

@@ -12,13 +12,14 @@ from support.user import LIMIT_S, Developer, gdb_words
 MAIN = "module/puma/main.c"
 INIT = "module_init(puma_init);"
 SETTINGS = (
-    f"cd {PUMA}; grep -r '' listen strategy lend_limit_mib peers "
+    f"cd {PUMA}; grep -r '' listen strategy lend_limit_mib key peers/*/address peers/*/state "
     f"/sys/module/puma/parameters {CLEANCACHE}/enabled | sort"
 )
 SET_UP = f"""
 set -e
 rmdir {PUMA}/peers/lender; rmmod puma; modprobe puma pool_pages=300
 cd {PUMA}
+echo 0 >latency_control  # A busy host must not turn hits into misses.
 echo exclusive >strategy; echo 20000 >get_timeout_ms; echo 192.168.77.1:7862 >listen
 mkdir peers/lender 'peers/no $(one) here'; echo 192.168.77.2:7862 >peers/lender/address
 until [ $(<peers/lender/state) = connected ]; do sleep 0.1; done
