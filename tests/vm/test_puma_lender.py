@@ -146,17 +146,18 @@ def test_a_cgroup_that_thrashes_at_its_own_limit_does_not_pause_lending(borrower
     assert moved["lend_pauses"] == 0
 
 
-def test_stale_active_cache_is_lent_only_by_the_rule(borrower, lender):
+def test_stale_active_cache_is_lent_down_to_the_floor(borrower, lender):
     def share():
         cached = meminfo_mib(lender, "Active(file)") + meminfo_mib(lender, "Inactive(file)")
         return lent(lender) / PAGES_PER_MIB / cached
 
-    with settings(lender, detectors="none", rebalance_percent=100):
-        cache(lender, OWN, meminfo_mib(lender, "MemFree") - 4, reads=3)
-        offer(borrower, 72)
-        assert 0.2 < share() < 0.55
+    # Left to itself, Linux stops deactivating at about half.
+    with settings(lender, detectors="none", rebalance_percent=0):
+        cache(lender, OWN, meminfo_mib(lender, "MemFree") - 8, reads=3)
+        with settings(lender, min_active_percent=60):
+            offer(borrower, 40)
+        assert 0.1 < share() < 0.55
 
-        with settings(lender, rebalance_percent=50):
-            offer(borrower, 72)
-        assert share() > 0.65
+        offer(borrower, 80)
+        assert share() > 0.7
     assert meminfo_mib(lender, "Active(file)") > 0
