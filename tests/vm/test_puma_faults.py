@@ -31,6 +31,7 @@ from support.cached_files import (
     state,
 )
 from support.guests import eventually
+from support.lending import settings
 
 HELLO = b"PUMA" + struct.pack("<HHI", 1, 12, 0)
 PUT, GET, PAGES_MESSAGE = 1, 2, 5
@@ -230,7 +231,13 @@ def evictions(guest):
 def test_two_guests_that_lend_to_each_other_survive_pressure_and_a_freeze(pair, borrower, lender):
     """An OOM kill or a hung task fails this, as it does any test."""
     set_deadline(borrower, SHORT_DEADLINE_MS)
-    with under_pressure(borrower) as ours, under_pressure(lender) as theirs:
+    with (
+        # Or each, being busy, would refuse the other's pages.
+        settings(borrower, detectors="none"),
+        settings(lender, detectors="none"),
+        under_pressure(borrower) as ours,
+        under_pressure(lender) as theirs,
+    ):
         for reader in (ours, theirs):
             reader.keeps("lend_served", PAGES)
 
