@@ -444,6 +444,7 @@ def test_start_that_fails_late_changes_nothing(machine, loaded):
         ("pause_ms = 99", "from 100 to 3600000"),
         ("peer b = nowhere", "IPV4:PORT"),
         ("s\0e\0a\0l\0", "UTF-8"),
+        ("# a comment\rseal = 1\r", "LF or CR LF"),
         pytest.param("#" * 5000, "longer than", id="long"),
     ],
 )

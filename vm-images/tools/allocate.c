@@ -9,13 +9,14 @@
  * the kernel's and not that of filling it.  Every byte is checked at the end.
  */
 #include <err.h>
-#include <errno.h>
 #include <inttypes.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <sys/mman.h>
 #include <time.h>
 #include <unistd.h>
+
+#include "arguments.h"
 
 #define NS_PER_S	UINT64_C(1000000000)
 #define MAX_CHUNKS	(1 << 24)
@@ -33,18 +34,6 @@ static uint64_t chunk_words, page_words, seed;
 static void bad_arguments(void)
 {
 	errx(2, "usage: allocate CHUNKS CHUNK_SIZE MILLISECONDS SEED");
-}
-
-static uint64_t number(const char *text, uint64_t least, uint64_t most)
-{
-	uint64_t value;
-	char *end;
-
-	errno = 0;
-	value = strtoull(text, &end, 10);
-	if (*text < '0' || *text > '9' || *end || errno || value < least || value > most)
-		bad_arguments();
-	return value;
 }
 
 static uint64_t now_ns(void)

@@ -27,6 +27,8 @@
 #include <sys/syscall.h>
 #include <unistd.h>
 
+#include "arguments.h"
+
 #define PAGE		4096
 #define MAX_FOLIO	(2UL << 20)
 #define MAX_WRITE	(16 << 20)
@@ -45,16 +47,9 @@ static void bad_arguments(void)
 		"       fileop folios FILE");
 }
 
-static size_t number(const char *text)
+static size_t amount(const char *text)
 {
-	size_t value;
-	char *end;
-
-	errno = 0;
-	value = strtoul(text, &end, 10);
-	if (*text < '0' || *text > '9' || *end || errno || value > SIZE_MAX / 2)
-		bad_arguments();
-	return value;
+	return number(text, 0, SIZE_MAX / 2);
 }
 
 /* @words is empty, or an offset and a length. */
@@ -62,21 +57,12 @@ static struct range parse_range(char **words)
 {
 	if (!words[0])
 		return (struct range){ 0, SIZE_MAX };
-	return (struct range){ number(words[0]), number(words[0]) + number(words[1]) };
+	return (struct range){ amount(words[0]), amount(words[0]) + amount(words[1]) };
 }
 
 static size_t smaller(size_t a, size_t b)
 {
 	return a < b ? a : b;
-}
-
-static int open_file(const char *path, int flags)
-{
-	int fd = open(path, flags, 0644);
-
-	if (fd < 0)
-		err(1, "%s", path);
-	return fd;
 }
 
 static char *map_file(int fd, int protection, int advice, size_t *size)
@@ -213,10 +199,10 @@ static size_t get_data(char *data, size_t offset, char **pattern)
 	size_t length;
 
 	if (pattern[0]) {
-		length = number(pattern[0]);
+		length = amount(pattern[0]);
 		if (length > MAX_WRITE)
 			errx(1, "a write takes at most %d bytes", MAX_WRITE);
-		fill(data, length, offset, number(pattern[1]));
+		fill(data, length, offset, amount(pattern[1]));
 		return length;
 	}
 	length = fread(data, 1, MAX_WRITE, stdin);
@@ -360,7 +346,7 @@ int main(int argc, char **argv)
 	if ((argc == 4 || argc == 6) && !strcmp(argv[1], "read"))
 		do_read(argv[2], argv[3], parse_range(argv + 4));
 	else if ((argc == 5 || argc == 7) && !strcmp(argv[1], "write"))
-		do_write(argv[2], argv[3], number(argv[4]), argv + 5);
+		do_write(argv[2], argv[3], amount(argv[4]), argv + 5);
 	else if ((argc == 3 || argc == 5) && !strcmp(argv[1], "evict"))
 		do_evict(argv[2], parse_range(argv + 3));
 	else if (argc == 3 && !strcmp(argv[1], "folios"))

@@ -8,13 +8,14 @@
  */
 #define _GNU_SOURCE
 #include <err.h>
-#include <errno.h>
 #include <fcntl.h>
 #include <stdint.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/ioctl.h>
 #include <sys/stat.h>
+
+#include "arguments.h"
 
 /* The host's kernel headers need not have either request. */
 struct exchange_request {
@@ -38,36 +39,15 @@ static void bad_arguments(void)
 		"       fsop move-extents FILE DONOR");
 }
 
-static uint64_t number(const char *text)
-{
-	uint64_t value;
-	char *end;
-
-	errno = 0;
-	value = strtoull(text, &end, 10);
-	if (*text < '0' || *text > '9' || *end || errno)
-		bad_arguments();
-	return value;
-}
-
-static int open_file(const char *path, int flags)
-{
-	int fd = open(path, flags);
-
-	if (fd < 0)
-		err(1, "%s", path);
-	return fd;
-}
-
 /* @range is empty, or two offsets and a length. */
 static void exchange(const char *path1, const char *path2, char **range)
 {
 	struct exchange_request request = { .fd1 = open_file(path1, O_RDWR) };
 
 	if (range[0]) {
-		request.offset1 = number(range[0]);
-		request.offset2 = number(range[1]);
-		request.length = number(range[2]);
+		request.offset1 = number(range[0], 0, UINT64_MAX);
+		request.offset2 = number(range[1], 0, UINT64_MAX);
+		request.length = number(range[2], 0, UINT64_MAX);
 	} else {
 		request.flags = EXCHANGE_TO_EOF;
 	}

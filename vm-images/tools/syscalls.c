@@ -21,6 +21,8 @@
 #include <time.h>
 #include <unistd.h>
 
+#include "arguments.h"
+
 #define MAX_BLOCK_SIZE	(1 << 20)
 #define YARDSTICK_TURNS	UINT64_C(5000000)
 /* Several RCU grace periods, after which unlinked inodes have been freed. */
@@ -37,18 +39,6 @@ struct job {
 static void bad_arguments(void)
 {
 	errx(2, "usage: syscalls read FILE COUNT BLOCK_SIZE SEED | create-unlink FILE COUNT");
-}
-
-static uint64_t number(const char *text, uint64_t least, uint64_t most)
-{
-	uint64_t value;
-	char *end;
-
-	errno = 0;
-	value = strtoull(text, &end, 10);
-	if (*text < '0' || *text > '9' || *end || errno || value < least || value > most)
-		bad_arguments();
-	return value;
 }
 
 static uint64_t now_ns(clockid_t clock)

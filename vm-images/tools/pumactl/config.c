@@ -64,6 +64,9 @@ static char *next_line(FILE *file)
 	while ((byte = getc(file)) != EOF && byte != '\n') {
 		if (!byte)
 			fail("a NUL byte: the file must be UTF-8 text");
+		/* Or a comment would swallow the rest of the file. */
+		if (length && line[length - 1] == '\r' && byte != '\r')
+			fail("a carriage return within the line: lines must end in LF or CR LF");
 		if (length == MAX_LINE)
 			fail("the line is longer than %d bytes", MAX_LINE);
 		line[length++] = byte;
