@@ -11,6 +11,7 @@
 #include "borrower.h"
 #include "config.h"
 #include "lender.h"
+#include "seal.h"
 
 #if !IS_ENABLED(CONFIG_CLEANCACHE) || !IS_ENABLED(CONFIG_MEMORY_LENDING) || \
 	!IS_ENABLED(CONFIG_CONFIGFS_FS) || !IS_ENABLED(CONFIG_INET)
@@ -58,7 +59,7 @@ static int __init puma_init(void)
 	puma_settings.lend_limit_pages = totalram_pages();
 	puma_settings.borrower_limit_pages = totalram_pages();
 
-	err = register_random_vmfork_notifier(&clone_notifier);
+	err = puma_seal_choose_code() ?: register_random_vmfork_notifier(&clone_notifier);
 	if (err)
 		goto forget;
 	err = puma_stores_init();

@@ -90,10 +90,14 @@ bool puma_session_takes_puts(struct puma_session *session, unsigned int share)
 
 struct puma_offer puma_session_offer(struct puma_session *session, unsigned int share)
 {
+	/* While every lender is closed, reclaim comes here for each page. */
+	if (!puma_session_takes_puts(session, share))
+		return (struct puma_offer){};
+
 	guard(spinlock_irqsave)(&session->lock);
 
 	return (struct puma_offer){
-		.open = puma_session_takes_puts(session, share),
+		.open = true,
 		.has_room = session->room && session->ledger.nr_used < session->ledger.nr_slots,
 		.latency_us = session->latency.long_us,
 		.held = session->ledger.nr_used,

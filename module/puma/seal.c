@@ -14,9 +14,46 @@
 #include <crypto/utils.h>
 #include <linux/highmem.h>
 #include <linux/random.h>
+#include <linux/slab.h>
+#include <linux/timekeeping.h>
 #include <linux/unaligned.h>
 
 #include "seal.h"
+
+#define CHACHA_ROUNDS	20
+#define TIMING_TRIES	16
+
+static bool generic_is_faster __ro_after_init;
+
+static void crypt_page(u32 *state, void *to, const void *from, bool generic)
+{
+	if (IS_ENABLED(CONFIG_CRYPTO_LIB_CHACHA_GENERIC) && generic)
+		chacha_crypt_generic(state, to, from, PAGE_SIZE, CHACHA_ROUNDS);
+	else
+		chacha_crypt(state, to, from, PAGE_SIZE, CHACHA_ROUNDS);
+}
+
+/* Both give the same stream.  On an emulated CPU, the vector code is the slower. */
+int __init puma_seal_choose_code(void)
+{
+	void *page __free(kfree) = kzalloc(PAGE_SIZE, GFP_KERNEL);
+	u32 state[CHACHA_STATE_WORDS] = {};
+	u64 best[2] = { U64_MAX, U64_MAX };
+	unsigned int i;
+
+	if (!page)
+		return -ENOMEM;
+
+	for (i = 0; i < TIMING_TRIES; i++) {
+		bool generic = i % 2;
+		u64 began = ktime_get_ns();
+
+		crypt_page(state, page, page, generic);
+		best[generic] = min(best[generic], ktime_get_ns() - began);
+	}
+	generic_is_faster = best[true] < best[false];
+	return 0;
+}
 
 int puma_seal_init(struct puma_seal *seal, bool on)
 {
@@ -39,7 +76,7 @@ static void apply_stream(struct puma_seal *seal, void *to, const void *from, u64
 	/* The first half is the block counter. */
 	put_unaligned_le64(ticket, iv + sizeof(u64));
 	chacha_init(state, seal->key, iv);
-	chacha20_crypt(state, to, from, PAGE_SIZE);
+	crypt_page(state, to, from, generic_is_faster);
 	memzero_explicit(state, sizeof(state));
 }
 

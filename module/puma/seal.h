@@ -22,6 +22,7 @@ struct puma_seal {
 	u8 pad[PAGE_SIZE] __aligned(16);
 };
 
+int puma_seal_choose_code(void);
 int puma_seal_init(struct puma_seal *seal, bool on);
 void puma_seal_destroy(struct puma_seal *seal);
 void puma_seal_page(struct puma_seal *seal, struct page *page, u64 ticket);
