@@ -105,6 +105,30 @@ def test_a_scan_does_not_seek_between_the_pages_that_a_lender_holds(borrower):
     assert hits(file) == file.pages
 
 
+def test_a_stream_that_has_gone_to_the_disk_stays_there(borrower):
+    file = File(borrower, 6 * MIB)
+    file.evict()
+    file.write(2 * MIB, 4096, "direct")
+
+    assert 0 < hits(file) <= 2 * PAGES_PER_MIB
+    file.evict()
+    assert hits(file) == file.pages
+
+
+def test_a_scan_is_not_stored_for_having_been_repeated(borrower):
+    group, scan = "/sys/fs/cgroup/loop", "/data/file-scan"
+    with change(borrower) as moved:
+        active = borrower.run(
+            f"set -e; mkdir {group}; truncate -s 16M {scan};"
+            f"sh -c 'echo $$ >{group}/cgroup.procs; exec cat {scan} {scan} {scan}' >/dev/null;"
+            f"sed -n 's/^active_file //p' {group}/memory.stat;"
+            f"echo 0 >{group}/memory.max; rmdir {group}"
+        )
+
+    assert int(active.stdout) > 8 * MIB
+    assert moved["refused_sequential"] > 14 * PAGES_PER_MIB
+
+
 def test_a_device_can_be_left_out(borrower):
     devices = f"{CLEANCACHE}/skip_devices"
     wrong = ["254", "254:", "0:1", "254:32x", "-1:2", "4096:1", "254:1048576", "1:1 " * 17]

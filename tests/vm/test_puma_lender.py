@@ -135,6 +135,7 @@ def test_a_cgroup_that_thrashes_at_its_own_limit_does_not_pause_lending(borrower
     group = "/sys/fs/cgroup/small"
     # Memory is full, so refaults count.
     offer(borrower, meminfo_mib(lender, "MemFree") + 4)
+    assert lent(lender) > 16 * PAGES_PER_MIB
     with settings(lender, detectors="shadow", refault_threshold=2048), change(lender) as moved:
         refaults = lender.run(
             f"set -e; mkdir {group}; echo 6M >{group}/memory.max; truncate -s 8M {OWN};"
