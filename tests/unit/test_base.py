@@ -180,6 +180,15 @@ def test_progress_without_a_terminal_is_plain_lines_on_stderr(capsys, monkeypatc
     assert not {"\r", "\x1b"} & set(err)
 
 
+def test_the_thread_that_shows_progress_leaves_signals_to_the_main_one(monkeypatch):
+    """Or a build that is suspended and then killed would go on."""
+    monkeypatch.setattr(ui, "_LOG_INTERVAL_S", 0.001)
+    masks = []
+    with ui.step("Compiling", lambda: masks.append(signal.pthread_sigmask(signal.SIG_BLOCK, []))):
+        assert eventually(lambda: masks)
+    assert {signal.SIGINT, signal.SIGTERM, signal.SIGHUP} <= masks[0]
+
+
 def test_writers_of_one_file_do_not_collide(tmp_path):
     texts = [f"text {number}" for number in range(400)]
     with ThreadPoolExecutor(8) as pool:

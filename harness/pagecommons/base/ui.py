@@ -1,5 +1,6 @@
 """Messages for the user.  They go to stderr: stdout carries a command's result alone."""
 
+import signal
 import sys
 import threading
 import time
@@ -44,6 +45,8 @@ def step(title: str, progress: Callable[[], str] | None = None) -> Iterator[None
     terminal = _on_terminal()
 
     def tick() -> None:
+        # A signal that came to this thread would not wake the main one, which handles it.
+        signal.pthread_sigmask(signal.SIG_BLOCK, signal.valid_signals())
         while not finished.wait(_TERMINAL_INTERVAL_S if terminal else _LOG_INTERVAL_S):
             detail = f", {progress()}" if progress else ""
             line = f"{title}: {time.monotonic() - started:.0f} s{detail}"
