@@ -3,9 +3,11 @@
 import pytest
 
 from pagecommons.base.units import MIB
+from pagecommons.proof import filesystems
 from pagecommons.systems import cleancache
 from support.cached_files import (
     CLEANCACHE,
+    PAGE,
     PAGES,
     PUMA,
     File,
@@ -115,18 +117,79 @@ def test_a_stream_that_has_gone_to_the_disk_stays_there(borrower):
     assert hits(file) == file.pages
 
 
-def test_a_scan_is_not_stored_for_having_been_repeated(borrower):
-    group, scan = "/sys/fs/cgroup/loop", "/data/file-scan"
-    with change(borrower) as moved:
-        active = borrower.run(
-            f"set -e; mkdir {group}; truncate -s 16M {scan};"
-            f"sh -c 'echo $$ >{group}/cgroup.procs; exec cat {scan} {scan} {scan}' >/dev/null;"
+def read_and_reclaim(guest, command):
+    """Run a command, and then take its cache as a shortage would.
+
+    Return how the counters moved, and how many bytes of that cache were active.
+    """
+    group = "/sys/fs/cgroup/passing"
+    with change(guest) as moved:
+        active = guest.run(
+            f"set -e; mkdir {group};"
+            f"(echo 0 >{group}/cgroup.procs; exec {command}) >/dev/null;"
             f"sed -n 's/^active_file //p' {group}/memory.stat;"
             f"echo 0 >{group}/memory.max; rmdir {group}"
         )
+    return moved, int(active.stdout)
 
-    assert int(active.stdout) > 8 * MIB
+
+def test_a_scan_is_not_stored_for_having_been_repeated(borrower):
+    scan = "/data/file-scan"
+    borrower.run(f"truncate -s 16M {scan}")
+
+    moved, active = read_and_reclaim(borrower, f"cat {scan} {scan} {scan}")
+
+    assert active > 8 * MIB
     assert moved["refused_sequential"] > 14 * PAGES_PER_MIB
+
+
+def test_a_scan_is_not_stored_for_having_tickets_that_the_lenders_have_lost(pool, borrower):
+    file = File(borrower, 6 * MIB)
+    file.evict()
+    for name in ("lender", "lender2"):
+        with settings(pool[name], lend_limit_mib=0):
+            assert eventually(lambda name=name: peer(borrower, "borrowed_pages", name) == 0)
+        assert eventually(lambda name=name: ready(borrower, name))
+
+    moved, _ = read_and_reclaim(borrower, f"cat {file.path}")
+
+    assert moved["refused_sequential"] > 4 * PAGES_PER_MIB
+    file.check()
+
+
+def test_random_reads_where_a_scan_stopped_are_stored(borrower):
+    path, pages = "/data/file-scan", range(2 * PAGES_PER_MIB + 2, 2 * PAGES_PER_MIB + 32, 4)
+    reads = " ".join(f"-c 'pread {page * PAGE} {PAGE}'" for page in reversed(pages))
+    borrower.run(f"truncate -s 8M {path}")
+
+    moved, _ = read_and_reclaim(
+        borrower, f"xfs_io -r -c 'pread 0 2M' -c 'fadvise -d 0 8M' {reads} {path}"
+    )
+
+    assert moved["puts"] >= len(pages)
+    assert moved["refused_sequential"] == 0
+
+
+@pytest.fixture
+def xfs(borrower):
+    filesystems.reformat(borrower, "xfs")
+    yield
+    filesystems.reformat(borrower, "ext4")
+
+
+def test_a_large_folio_of_a_scan_keeps_its_stored_pages_and_gains_none(borrower, xfs):
+    file = File(borrower, 6 * MIB)
+    borrower.run(f"sync; dd if={file.path} iflag=nocache count=0")
+    # Of the folios that the scan will make, some start with such a page, and some do not.
+    offsets = range(2 * MIB, 6 * MIB, 24 * PAGE)
+    for offset in offsets:
+        file.check("random", offset, PAGE)
+    file.evict()
+
+    moved, _ = read_and_reclaim(borrower, f"cat {file.path}")
+
+    assert moved["puts"] < 1.5 * PAGES_PER_MIB
+    assert sum(file.check("random", offset, PAGE) for offset in offsets) == len(offsets)
 
 
 def test_a_device_can_be_left_out(borrower):
