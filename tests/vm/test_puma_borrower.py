@@ -128,7 +128,7 @@ def read_and_reclaim(guest, command):
             f"set -e; mkdir {group};"
             f"(echo 0 >{group}/cgroup.procs; exec {command}) >/dev/null;"
             f"sed -n 's/^active_file //p' {group}/memory.stat;"
-            f"echo 0 >{group}/memory.max; rmdir {group}"
+            f"echo 0 >{group}/memory.high; rmdir {group}"
         )
     return moved, int(active.stdout)
 
@@ -160,13 +160,14 @@ def test_a_scan_is_not_stored_for_having_tickets_that_the_lenders_have_lost(pool
 def test_random_reads_where_a_scan_stopped_are_stored(borrower):
     path, pages = "/data/file-scan", range(2 * PAGES_PER_MIB + 2, 2 * PAGES_PER_MIB + 32, 4)
     reads = " ".join(f"-c 'pread {page * PAGE} {PAGE}'" for page in reversed(pages))
-    borrower.run(f"truncate -s 8M {path}")
+    # The program's own pages must not be charged to the cgroup.
+    borrower.run(f"truncate -s 8M {path}; xfs_io -V")
 
     moved, _ = read_and_reclaim(
         borrower, f"xfs_io -r -c 'pread 0 2M' -c 'fadvise -d 0 8M' {reads} {path}"
     )
 
-    assert moved["puts"] >= len(pages)
+    assert moved["puts"] == len(pages)
     assert moved["refused_sequential"] == 0
 
 
