@@ -112,14 +112,16 @@ def test_a_demand_for_anonymous_memory_pauses_lending_and_gets_go_on(borrower, l
     with settings(lender, pause_ms=3_600_000, activation_threshold=NEVER, takeback_threshold=256):
         lender.run(f"fallocate -l {meminfo_mib(lender, 'MemFree') + 8}M /tmp/memory")
         assert eventually(lambda: peer(borrower, "reason") == "lender-pressure")
-        with change(borrower) as moved:
+        # The filter would leave the scan on the disk from the first page that was taken back.
+        with settings(borrower, sequential_filter=0), change(borrower) as moved:
             borrower.run("cat /data/file-* >/dev/null")
+        held = lent(lender)
 
         # With memory free again there is nothing to wait for.
         lender.run("rm /tmp/memory")
         assert eventually(lambda: setting(lender, "lend_state") == "lending")
 
-    assert moved["hits"] > 0
+    assert moved["hits"] >= held > 0
 
 
 def test_without_detectors_a_busy_lender_goes_on_lending(borrower, lender):
