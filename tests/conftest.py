@@ -4,6 +4,9 @@ import os
 
 import pytest
 
+# So that a helper's failed assertion shows its values, as a test's does.
+pytest.register_assert_rewrite("support")
+
 _MARKED_FIXTURES = ("debug_kernel", "hostile_guest", "testbed")
 
 

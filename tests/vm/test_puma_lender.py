@@ -7,7 +7,7 @@ import pytest
 from pagecommons.base.units import MIB
 from pagecommons.machine import GuestSpec
 from pagecommons.systems import cleancache
-from support.cached_files import PAGES, File, change, connected, served, start_afresh
+from support.cached_files import PAGES, File, change, connected, hits, start_afresh
 from support.guests import eventually
 from support.lending import (
     PAGES_PER_MIB,
@@ -60,6 +60,13 @@ def rereading(guest):
         job.wait(60)
 
 
+def round_trip(borrower):
+    """Return the hits on a new file.  A full lender may refuse or take back any one page."""
+    file = File(borrower)
+    file.evict()
+    return hits(file)
+
+
 @pytest.mark.parametrize("first", [1, 0])
 def test_lent_pages_go_before_older_cache_of_the_lenders_own(borrower, lender, first):
     with settings(lender, lent_first=first):
@@ -99,9 +106,8 @@ def test_a_busy_lender_pauses_and_lends_again_when_idle(borrower, lender, chosen
 
         with settings(lender, pause_ms=100):
             assert eventually(lambda: peer(borrower, "reason") == "none")
-            with settings(lender, refault_threshold=NEVER, activation_threshold=NEVER):
-                assert eventually(lambda: peer(borrower, "reason") == "none")
-                served(borrower)
+            # Each command that runs on the lender may begin another pause.
+            assert eventually(lambda: round_trip(borrower) == PAGES)
 
     assert moved["lend_pauses"] >= 1
     assert (paused["put_pages"], paused["refused_backend"]) == (0, PAGES)
@@ -128,7 +134,7 @@ def test_without_detectors_a_busy_lender_goes_on_lending(borrower, lender):
     with settings(lender, detectors="none"), change(lender) as moved:
         cache(lender, OWN, meminfo_mib(lender, "MemAvailable") * 3 // 4, reads=3)
         cache(lender, OWN, meminfo_mib(lender, "MemTotal"), reads=3)
-        served(borrower)
+        assert eventually(lambda: round_trip(borrower) == PAGES)
 
     assert moved["lend_pauses"] == 0
 
@@ -150,17 +156,22 @@ def test_a_cgroup_that_thrashes_at_its_own_limit_does_not_pause_lending(borrower
 
 
 def test_stale_active_cache_is_lent_down_to_the_floor(borrower, lender):
-    def share():
+    def share(pages):
         cached = meminfo_mib(lender, "Active(file)") + meminfo_mib(lender, "Inactive(file)")
-        return lent(lender) / PAGES_PER_MIB / cached
+        return pages / PAGES_PER_MIB / cached
 
-    # Left to itself, Linux stops deactivating at about half.
+    def own_share_after_more_puts():
+        offer(borrower, 20)
+        return share(resident(lender, OWN))
+
     with settings(lender, detectors="none", rebalance_percent=0):
         cache(lender, OWN, meminfo_mib(lender, "MemFree") - 8, reads=3)
         with settings(lender, min_active_percent=60):
             offer(borrower, 40)
-        assert 0.1 < share() < 0.55
+        assert 0.1 < share(lent(lender)) < 0.55
 
-        offer(borrower, 80)
-        assert share() > 0.7
+        # Left to itself, Linux stops deactivating at about half.  How many puts it takes to push
+        # the rest through the inactive list varies, as does the share of mapped programs.
+        assert eventually(lambda: own_share_after_more_puts() < 0.11, limit=120)
+        assert share(lent(lender)) > 0.65
     assert meminfo_mib(lender, "Active(file)") > 0
