@@ -155,23 +155,33 @@ def test_a_cgroup_that_thrashes_at_its_own_limit_does_not_pause_lending(borrower
     assert moved["lend_pauses"] == 0
 
 
-def test_stale_active_cache_is_lent_down_to_the_floor(borrower, lender):
-    def share(pages):
-        cached = meminfo_mib(lender, "Active(file)") + meminfo_mib(lender, "Inactive(file)")
-        return pages / PAGES_PER_MIB / cached
+def share(lender, pages):
+    """Return what part of the lender's cache that many pages are."""
+    cached = meminfo_mib(lender, "Active(file)") + meminfo_mib(lender, "Inactive(file)")
+    return pages / PAGES_PER_MIB / cached
 
+
+def test_without_rebalancing_half_of_the_cache_stays_active(borrower, lender):
+    with settings(lender, detectors="none", rebalance_percent=100):
+        cache(lender, OWN, meminfo_mib(lender, "MemFree") - 8, reads=3)
+        offer(borrower, 80)
+
+        assert 0.3 < share(lender, lent(lender)) < 0.58
+
+
+def test_stale_active_cache_is_lent_down_to_the_floor(borrower, lender):
     def own_share_after_more_puts():
         offer(borrower, 20)
-        return share(resident(lender, OWN))
+        return share(lender, resident(lender, OWN))
 
     with settings(lender, detectors="none", rebalance_percent=0):
         cache(lender, OWN, meminfo_mib(lender, "MemFree") - 8, reads=3)
         with settings(lender, min_active_percent=60):
             offer(borrower, 40)
-        assert 0.1 < share(lent(lender)) < 0.55
+        assert 0.1 < share(lender, lent(lender)) < 0.55
 
-        # Left to itself, Linux stops deactivating at about half.  How many puts it takes to push
-        # the rest through the inactive list varies, as does the share of mapped programs.
-        assert eventually(lambda: own_share_after_more_puts() < 0.11, limit=120)
-        assert share(lent(lender)) > 0.65
+        # How many puts it takes to push the rest through the inactive list varies, as does the
+        # share of mapped programs, which stay.
+        assert eventually(lambda: own_share_after_more_puts() < 0.11)
+        assert share(lender, lent(lender)) > 0.65
     assert meminfo_mib(lender, "Active(file)") > 0
