@@ -245,15 +245,18 @@ def test_puts_go_to_the_nearer_lender_until_it_is_full(pool, borrower):
                 > 3 * peer(borrower, "long_latency_us") + 5000
             )
         )
+        # So near the limit that no room is left, yet under it, so that nothing is evicted.
+        held = 2 * PAGES + PAGES // 2
+        for pages in (PAGES, PAGES // 2):
+            File(borrower, pages * PAGE).evict()
         file = served(borrower)
-        assert (lent(near), lent(far)) == (PAGES, 0)
+        assert (lent(near), lent(far)) == (held, 0)
 
         with settings(near, lend_limit_mib=1):
-            for _ in range(2):
-                File(borrower).evict()
+            # The borrower learns of it from the answer to its next ping.
             assert eventually(lambda: peer(borrower, "room_pages") == 0)
             overflow = served(borrower)
-            assert lent(far) >= PAGES
+            assert (lent(near), lent(far)) == (held, PAGES)
             assert hits(overflow) == hits(file) == PAGES
 
 
