@@ -30,13 +30,18 @@ static bool small_folios;
 module_param(small_folios, bool, 0444);
 MODULE_PARM_DESC(small_folios, "Be a backend that knows nothing of large folios");
 
+struct odds {
+	u32 percent;
+	u32 seen, chosen;	/* in the current hundred; under the lock */
+};
+
 /* A file each in debugfs. */
 static struct {
 	u32 delay_ms;		/* each answer waits up to this */
 	u32 reorder;		/* answers need not keep their order */
-	u32 drop_percent;	/* of answers, which become misses */
-	u32 corrupt_percent;	/* of answers, which get one wrong bit */
-	u32 refuse_percent;	/* of puts */
+	struct odds drop;	/* of answers, which become misses */
+	struct odds corrupt;	/* of the other answers, which get one wrong bit */
+	struct odds refuse;	/* of puts */
 	u32 exclusive;		/* a hit gives up its ticket */
 	u32 hold;		/* answer nothing */
 	atomic_t lose_index;	/* this page of every file misses */
@@ -65,16 +70,32 @@ static u32 roll(u32 sides)
 	return sides ? prandom_u32_state(&dice) % sides : 0;
 }
 
-static bool chance(const u32 *percent)
+/*
+ * Choose exactly @odds->percent of every hundred calls, at random places.  With
+ * independent rolls, a short test would now and then meet no misdeed at all.
+ */
+static bool chance(struct odds *odds)
 {
-	return roll(100) < READ_ONCE(*percent);
+	u32 left;
+
+	guard(spinlock)(&lock);
+
+	if (odds->seen == 100) {
+		odds->seen = 0;
+		odds->chosen = 0;
+	}
+	left = 100 - odds->seen++;
+	if (odds->chosen + prandom_u32_state(&dice) % left >= READ_ONCE(odds->percent))
+		return false;
+	odds->chosen++;
+	return true;
 }
 
 static u64 hostile_put_page(struct page *page)
 {
 	u64 slot;
 
-	if (chance(&settings.refuse_percent))
+	if (chance(&settings.refuse))
 		return 0;
 	slot = atomic_fetch_add_unless(&stats.stored, 1, capacity);
 	if (slot == capacity)
@@ -99,7 +120,7 @@ static enum cleancache_result fill(struct cleancache_fetch *fetch)
 		return CLEANCACHE_MISS;
 
 	/* A miss may leave anything in the page, and nobody may see it. */
-	if (index == atomic_read(&settings.lose_index) || chance(&settings.drop_percent)) {
+	if (index == atomic_read(&settings.lose_index) || chance(&settings.drop)) {
 		memset_page(fetch->page, 0, 0xdd, PAGE_SIZE);
 		atomic_inc(&stats.dropped);
 		return CLEANCACHE_MISS;
@@ -107,7 +128,7 @@ static enum cleancache_result fill(struct cleancache_fetch *fetch)
 
 	data = kmap_local_page(fetch->page);
 	copy_page(data, store + slot * PAGE_SIZE);
-	if (chance(&settings.corrupt_percent)) {
+	if (chance(&settings.corrupt)) {
 		data[roll(PAGE_SIZE)] ^= BIT(roll(BITS_PER_BYTE));
 		atomic_inc(&stats.corrupted);
 	}
@@ -210,9 +231,9 @@ static void __init create_files(void)
 	debugfs_dir = dir;
 	debugfs_create_u32("delay_ms", 0600, dir, &settings.delay_ms);
 	debugfs_create_u32("reorder", 0600, dir, &settings.reorder);
-	debugfs_create_u32("drop_percent", 0600, dir, &settings.drop_percent);
-	debugfs_create_u32("corrupt_percent", 0600, dir, &settings.corrupt_percent);
-	debugfs_create_u32("refuse_percent", 0600, dir, &settings.refuse_percent);
+	debugfs_create_u32("drop_percent", 0600, dir, &settings.drop.percent);
+	debugfs_create_u32("corrupt_percent", 0600, dir, &settings.corrupt.percent);
+	debugfs_create_u32("refuse_percent", 0600, dir, &settings.refuse.percent);
 	debugfs_create_u32("exclusive", 0600, dir, &settings.exclusive);
 	debugfs_create_u32("hold", 0600, dir, &settings.hold);
 	debugfs_create_atomic_t("lose_index", 0600, dir, &settings.lose_index);

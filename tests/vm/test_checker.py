@@ -7,7 +7,7 @@ import pytest
 from pagecommons.proof import checker, filesystems, hostile
 from pagecommons.proof.checker import Check
 from pagecommons.proof.mutants import GUARDS
-from support.cached_files import CLEANCACHE, change
+from support.cached_files import CLEANCACHE, PAGE, File, change
 
 KIB = 1024
 # The first deck, which holds every operation once, ends before this.
@@ -21,6 +21,16 @@ def lacking(guest, filesystem):
     """Return the operations that fscheck should find unsupported."""
     has_uring = not guest.run("test -e /proc/sys/kernel/io_uring_disabled", check=False).status
     return (set() if has_uring else {"uring_read"}) | (XFS_ONLY if "ext4" in filesystem else set())
+
+
+def test_the_backend_drops_an_exact_share_of_every_hundred_answers(guest):
+    """So a run with a hundred hits is sure to have met each misdeed."""
+    hostile.behave(guest, drop_percent=50)
+    file = File(guest, 100 * PAGE)
+
+    for _ in range(4):
+        file.evict()
+        assert file.check("mmap-random") == 50
 
 
 @pytest.mark.parametrize("processes", [1, 3])
