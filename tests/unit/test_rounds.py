@@ -14,6 +14,7 @@ from pagecommons.machine import Completed
 from pagecommons.workloads.command import Command
 from pagecommons.workloads.gzip import Gzip
 from pagecommons.workloads.parts import linux_source
+from pagecommons.workloads.reread import Reread
 from pagecommons.workloads.sort import Sort
 from pagecommons.workloads.workload import Stage, WorkloadError
 
@@ -75,6 +76,21 @@ def test_sort_is_seeded_and_notices_a_wrong_byte(measure, data):
     flip_a_bit(data / "input")
     with pytest.raises(WorkloadError, match="output: FAILED"):
         measure(sort)
+
+
+def test_reread_counts_every_read_and_notices_a_wrong_byte(measure, data):
+    reread = Reread(size="5 MiB", chunk="2 MiB", chunk_reads=3, rounds=2)
+    reread.supply(data, 1)
+    assert measure(reread).ops == 30
+    flip_a_bit(data / "reread.data")
+    with pytest.raises(WorkloadError, match="wrong bytes in chunk 0"):
+        measure(reread)
+
+
+def test_a_round_of_reread_fits_in_one_argument_however_large_the_file(stage):
+    tasks = Reread(size="1024 GiB", chunk="1 MiB", direct=True).tasks(stage)
+    assert sum(task.ops for task in tasks) == 1 << 20
+    assert sum(len(task.command) for task in tasks) < 80_000
 
 
 def test_the_manual_s_new_kind_works(measure, data):

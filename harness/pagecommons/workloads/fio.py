@@ -46,6 +46,15 @@ class Reads:
     latency_us: float
     latency_p99_us: float
 
+    @property
+    def metrics(self) -> dict[str, float]:
+        """As a workload reports them."""
+        return {
+            "ops_per_s": self.ops / self.seconds,
+            "latency_us": self.latency_us,
+            "latency_p99_us": self.latency_p99_us,
+        }
+
 
 def command(options: Sequence[str]) -> list[str]:
     """Return fio's command.  Options before the first `job` apply to every job."""
@@ -88,6 +97,15 @@ def parse_reads(output: str) -> list[Reads]:
     if not found:
         raise _failure("fio ran no job", output)
     return found
+
+
+def parse_timed(output: str, duration: float) -> Reads:
+    """Return what the first job read, which was to run for `duration` seconds."""
+    done = parse_reads(output)[0]
+    # When fio is told to stop, it still prints a well-formed result.
+    if done.seconds < 0.95 * duration:
+        raise _failure(f"fio stopped after {done.seconds:g} s of {duration:g}", output)
+    return done
 
 
 def parse_jobs(output: str) -> list[dict[str, Any]]:
@@ -241,16 +259,8 @@ class Fio(Workload):
         return stage.script("measure", steps, _GRACE_S + self.duration, "fio")
 
     def parse(self, output: str) -> Outcome:
-        done = parse_reads(output)[0]
-        # When fio is told to stop, it still prints a well-formed result.
-        if done.seconds < 0.95 * self.duration:
-            raise _failure(f"fio stopped after {done.seconds:g} s of {self.duration:g}", output)
-        metrics = {
-            "ops_per_s": done.ops / done.seconds,
-            "latency_us": done.latency_us,
-            "latency_p99_us": done.latency_p99_us,
-        }
-        return Outcome(done.ops, metrics, _progress(output, done))
+        done = parse_timed(output, self.duration)
+        return Outcome(done.ops, done.metrics, _progress(output, done))
 
     def _access(self, seed: int) -> dict[str, object]:
         return {
