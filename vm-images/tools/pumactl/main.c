@@ -9,6 +9,8 @@
  */
 #include "pumactl.h"
 
+#include "../commands.h"
+
 static void do_key_new(char **words, bool force)
 {
 	make_key(words[0] ?: KEY_FILE, force);
@@ -102,12 +104,7 @@ static void do_stop(char **words, bool flag)
 /* What a command needs. */
 enum { LOADED = 1, PRIVILEGE = 2, BOTH = LOADED | PRIVILEGE };
 
-static const struct command {
-	const char *name, *arguments, *purpose;
-	void (*run)(char **words, bool flag);
-	int least, most, needs;
-	const char *flag;
-} commands[] = {
+static const struct command commands[] = {
 	{ "start", "[FILE]", "load PUMA and apply " CONFIG_FILE, do_start, 0, 1, PRIVILEGE },
 	{ "stop", "", "end all borrowing and lending, and unload", do_stop, 0, 0, PRIVILEGE },
 	{ "check", "[FILE]", "check that file and the key", do_check, 0, 1 },
@@ -123,75 +120,14 @@ static const struct command {
 	{}
 };
 
-static void print_usage(FILE *stream)
-{
-	fputs("usage: pumactl COMMAND\n\n", stream);
-	for (const struct command *command = commands; command->name; command++)
-		fprintf(stream, "  %-28s%s\n", text("%s %s", command->name, command->arguments),
-			command->purpose);
-	fputs("\nSee pumactl(8).\n", stream);
-}
-
-/* Takes the command's one or two words off @words. */
-static const struct command *find_command(char ***words)
-{
-	const char *one = (*words)[0];
-	const char *two = one && (*words)[1] ? text("%s %s", one, (*words)[1]) : NULL;
-
-	for (const struct command *command = commands; command->name; command++) {
-		bool is_two = strchr(command->name, ' ');
-
-		if (same(command->name, is_two ? two : one)) {
-			*words += 1 + is_two;
-			return command;
-		}
-	}
-	print_usage(stderr);
-	exit(2);
-}
-
-/* Leaves only the arguments in @words, and tells whether the flag was among them. */
-static bool take_flag(const struct command *command, char **words)
-{
-	bool flag = false, wrong = false, options = true;
-	int count = 0;
-
-	for (char **word = words; *word; word++) {
-		if (!options || strncmp(*word, "--", 2))
-			words[count++] = *word;
-		else if (same(*word, "--"))
-			options = false;
-		else if (same(*word, command->flag))
-			flag = true;
-		else
-			wrong = true;
-	}
-	words[count] = NULL;
-	if (wrong || count < command->least || count > command->most) {
-		fprintf(stderr, "usage: pumactl %s %s\n", command->name, command->arguments);
-		exit(2);
-	}
-	return flag;
-}
-
 int main(int argc, char **argv)
 {
-	const struct command *command;
-	char **words = argv + 1;
-	bool flag;
+	struct call call = parse_call("pumactl", commands, argv + 1);
 
-	if (same(*words, "--help") || same(*words, "-h") || same(*words, "help")) {
-		print_usage(stdout);
-		return 0;
-	}
-	command = find_command(&words);
-	flag = take_flag(command, words);
-	if (command->needs & PRIVILEGE)
+	if (call.command->needs & PRIVILEGE)
 		need_root();
-	if (command->needs & LOADED)
+	if (call.command->needs & LOADED)
 		need_module();
-	command->run(words, flag);
-	if (fflush(stdout) || ferror(stdout))
-		fail("cannot write the output: %m");
+	run_call(&call);
 	return 0;
 }

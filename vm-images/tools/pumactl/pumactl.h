@@ -13,6 +13,8 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include "../text.h"
+
 /* Tests build the program for a tree of their own. */
 #ifndef ROOT
 #define ROOT		""
@@ -29,17 +31,11 @@
 #define MAX_PEERS	16
 #define NR_SETTINGS	20
 #define BLANKS		" \t\r\n"
-#define MIB		(1 << 20)
 
-/* text.c.  The program is short-lived, and frees no string. */
+/* text.c */
 extern const char *error_place;	/* "FILE:LINE", or NULL */
-_Noreturn void fail(const char *format, ...);
-char *text(const char *format, ...);
 char *trim(char *string);
 char *without_bom(char *string);
-char *printable(const char *string);
-bool same(const char *a, const char *b);
-bool parse_number(const char *digits, unsigned long long *number);
 unsigned int edit_distance(const char *a, const char *b);
 
 /* kernel.c */

@@ -24,16 +24,6 @@ static double ratio(double dividend, long long divisor)
 	return divisor ? dividend / divisor : -1;
 }
 
-/* Room for @count entries and the empty one after them. */
-static void *new_list(size_t count, size_t size)
-{
-	void *list = calloc(count + 1, size);
-
-	if (!list)
-		fail("out of memory");
-	return list;
-}
-
 static size_t length(const char *const *names)
 {
 	size_t count = 0;

@@ -38,11 +38,6 @@ static const char *explained(const char *word)
 	return same(word, "none") ? "-" : word;
 }
 
-static const char *size(long long bytes)
-{
-	return text("%.1f MiB", (double)bytes / MIB);
-}
-
 static void row(const char *label, const char *value)
 {
 	printf("%-15s%s\n", label, value);
@@ -63,7 +58,8 @@ static void print_peers(const struct peer_status *peers)
 		printf(PEER_ROW, names, printable(peer->name),
 		       addresses, *peer->address ? peer->address : "-", peer->state,
 		       peer->short_latency_us ? text("%lld us", peer->short_latency_us) : "-",
-		       size(peer->borrowed_bytes), size(peer->room_bytes), explained(peer->reason));
+		       in_mib(peer->borrowed_bytes), in_mib(peer->room_bytes),
+		       explained(peer->reason));
 }
 
 static void print_borrowers(const struct borrower_status *borrowers)
@@ -75,7 +71,7 @@ static void print_borrowers(const struct borrower_status *borrowers)
 		width = MAX(width, (int)strlen(borrower->address));
 	printf("\n%-*s  %12s\n", width, "BORROWER", "LENT");
 	for (borrower = borrowers; borrower->address; borrower++)
-		printf("%-*s  %12s\n", width, borrower->address, size(borrower->lent_bytes));
+		printf("%-*s  %12s\n", width, borrower->address, in_mib(borrower->lent_bytes));
 }
 
 static const char *dropped(const struct counter *counter)
@@ -98,10 +94,10 @@ void print_table(const struct status *status)
 	    text("%.1f%% (%lld hits, %lld misses)", status->hit_pct, status->hits, status->misses));
 	row("Hit latency", status->hit_latency_us < 0 ? "-" :
 	    text("%.0f us", status->hit_latency_us));
-	row("Borrowed", size(status->borrowed_bytes));
+	row("Borrowed", in_mib(status->borrowed_bytes));
 	row("Lending", !*status->listen ? "off" :
 	    text("at %s: %s", status->listen, explained(status->lend_state)));
-	row("Lent", size(status->lent_bytes));
+	row("Lent", in_mib(status->lent_bytes));
 	row("Dropped peers", dropped(status->dropped));
 	if (status->peers->name)
 		print_peers(status->peers);

@@ -4,7 +4,6 @@
  */
 #include "pumactl.h"
 
-#include <ctype.h>
 #include <sys/param.h>
 
 const char *error_place;
@@ -26,20 +25,6 @@ _Noreturn void fail(const char *format, ...)
 	exit(1);
 }
 
-char *text(const char *format, ...)
-{
-	va_list arguments;
-	char *result;
-	int length;
-
-	va_start(arguments, format);
-	length = vasprintf(&result, format, arguments);
-	va_end(arguments);
-	if (length < 0)
-		fail("out of memory");
-	return result;
-}
-
 char *trim(char *string)
 {
 	size_t length;
@@ -54,31 +39,6 @@ char *trim(char *string)
 char *without_bom(char *string)
 {
 	return strncmp(string, "\xef\xbb\xbf", 3) ? string : string + 3;
-}
-
-/* A copy that cannot break a line or steer a terminal. */
-char *printable(const char *string)
-{
-	char *copy = text("%s", string);
-
-	for (char *at = copy; *at; at++)
-		if (iscntrl((unsigned char)*at))
-			*at = '?';
-	return copy;
-}
-
-bool same(const char *a, const char *b)
-{
-	return a && b && !strcmp(a, b);
-}
-
-bool parse_number(const char *digits, unsigned long long *number)
-{
-	char *end;
-
-	errno = 0;
-	*number = strtoull(digits, &end, 10);
-	return isdigit((unsigned char)*digits) && !*end && !errno;
 }
 
 /* Levenshtein's, ignoring case. */
