@@ -28,7 +28,7 @@ def test_a_pool_begins_with_the_pair():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ("--nodes 4", "--nodes needs --topology pool, not pair"),
+        ("--nodes 4", "--nodes needs --topology pool or host, not pair"),
         ("--topology pool --nodes 2", "a pool has 3 to 8 nodes, not 2"),
         ("--topology pool --nodes 9", "a pool has 3 to 8 nodes, not 9"),
         ("--topology pool --nodes many", "--nodes needs a whole number, not 'many'"),

@@ -8,6 +8,7 @@ ends its guests itself, with `machine.start`.
 import os
 from collections.abc import Callable, Generator, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -19,7 +20,8 @@ from pagecommons.base import cache
 from pagecommons.experiments.testbed import Testbed
 from pagecommons.image import Image, build_image
 from pagecommons.kernel import Kernel, build_kernel
-from pagecommons.machine import TOPOLOGIES, Cluster, Guest, GuestError, GuestSpec
+from pagecommons.machine import HOST, Cluster, Guest, GuestError, GuestSpec, topology_specs
+from pagecommons.machine.accelerator import nesting_problem
 from support.batch import together
 from support.injection import Injector
 from support.shared_guest import SharedGuest
@@ -61,6 +63,12 @@ def testbed(kernel: Kernel, image: Image, accelerator: str) -> Testbed:
     return Testbed(kernel, image, accelerator)
 
 
+@pytest.fixture(scope="session")
+def host_testbed(testbed: Testbed) -> Testbed:
+    """For an experiment of topology `host`."""
+    return replace(testbed, accelerator=_for_a_host(testbed.accelerator))
+
+
 @pytest.fixture(scope="module")
 def boot(
     kernel: Kernel, image: Image, accelerator: str, tmp_path_factory: pytest.TempPathFactory
@@ -69,6 +77,8 @@ def boot(
 
     It takes GuestSpecs, or a topology and GuestSpec's other fields:
     `boot()`, `boot("pair", memory=128 * MIB)`, `boot(GuestSpec("a"), GuestSpec("b", cpus=2))`.
+    A guest named `host` runs the others: `boot("host", nodes=1, memory=128 * MIB)`, where the
+    fields are the inner guests', or `boot(GuestSpec("host", GIB), GuestSpec("guest1"))`.
     """
     return partial(_start, kernel, image, accelerator, tmp_path_factory)
 
@@ -151,6 +161,10 @@ def _accelerator(kernel: Kernel) -> str:
     return machine.choose_accelerator(os.environ.get("PAGECOMMONS_TEST_ACCEL") or "auto", kernel)
 
 
+def _for_a_host(accelerator: str) -> str:
+    return "tcg" if nesting_problem() else accelerator
+
+
 def _start(
     kernel: Kernel,
     image: Image,
@@ -164,7 +178,7 @@ def _start(
         if isinstance(guest, GuestSpec):
             specs.append(guest)
         else:
-            specs += [GuestSpec(name, **options) for name in TOPOLOGIES[guest]]
+            specs += topology_specs(guest, **options)
     stack = ExitStack()
     _callers[-1].addfinalizer(stack.close)
     return stack.enter_context(_watched(specs, kernel, image, accelerator, tmp_path_factory))
@@ -179,6 +193,8 @@ def _watched(
     tmp_path_factory: pytest.TempPathFactory,
 ) -> Iterator[Cluster]:
     logs = tmp_path_factory.mktemp("consoles")
+    if any(spec.name == HOST for spec in specs):
+        accelerator = _for_a_host(accelerator)
     with machine.start(specs, kernel, image, accelerator, logs) as cluster:
         _clusters[logs] = cluster
         try:

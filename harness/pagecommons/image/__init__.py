@@ -1,5 +1,5 @@
 """The guests' file systems: Debian's packages on one disk, and our own files on another."""
 
-from pagecommons.image.build import Image, build_image, local_disk
+from pagecommons.image.build import Image, build_image, host_image, local_disk
 
-__all__ = ["Image", "build_image", "local_disk"]
+__all__ = ["Image", "build_image", "host_image", "local_disk"]

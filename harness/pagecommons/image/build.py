@@ -3,12 +3,14 @@
 import hashlib
 import shutil
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from pagecommons.base import cache, process, project
 from pagecommons.base.units import KIB, MIB
 from pagecommons.image import rootfs, tools
+
+HOST_PACKAGES = ("qemu-system-x86", "qemu-utils")
 
 _SPARE_BYTES = 256 * MIB
 _PUMA_OPTIONS = "lib/modprobe.d/puma.conf"
@@ -48,6 +50,13 @@ def build_image(update: bool = False, packages: Iterable[str] = ()) -> Image:
         tools_hash=local.name,
         keys=cache.entry("keys", "ssh", _make_keys),
     )
+
+
+def host_image(image: Image) -> Image:
+    """Return the image of a host whose guests boot `image`: it has QEMU, and not their packages."""
+    root = rootfs.build(False, HOST_PACKAGES)
+    hashed = (root / "hash").read_text()
+    return replace(image, root=root / "root.img", hash=hashed, packages=root / "packages.txt")
 
 
 def local_disk(image: Image, modules: Path) -> Path:

@@ -7,12 +7,23 @@ from pagecommons.machine.disk import DiskSpec
 from pagecommons.machine.errors import GuestError
 from pagecommons.machine.guest import Guest
 from pagecommons.machine.job import Completed, Job
+from pagecommons.machine.layout import ImageFile
+from pagecommons.machine.nest import Nest
 from pagecommons.machine.qemu import qemu_version
 from pagecommons.machine.resources import check_resources
-from pagecommons.machine.spec import POOL_NODES, TOPOLOGIES, GuestSpec, guest_names
+from pagecommons.machine.spec import (
+    HOST,
+    POOL_NODES,
+    TOPOLOGIES,
+    GuestSpec,
+    guest_names,
+    host_for,
+    topology_specs,
+)
 
 __all__ = [
     "ACCELERATORS",
+    "HOST",
     "POOL_NODES",
     "TOPOLOGIES",
     "Cluster",
@@ -22,10 +33,14 @@ __all__ = [
     "Guest",
     "GuestError",
     "GuestSpec",
+    "ImageFile",
     "Job",
+    "Nest",
     "check_resources",
     "choose_accelerator",
     "guest_names",
+    "host_for",
     "qemu_version",
     "start",
+    "topology_specs",
 ]

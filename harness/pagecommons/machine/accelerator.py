@@ -4,6 +4,7 @@ import os
 import platform
 import subprocess
 import time
+from contextlib import suppress
 from pathlib import Path
 
 from pagecommons.base import cache, process, ui
@@ -15,6 +16,7 @@ from pagecommons.machine.spec import DEFAULT_MEMORY
 ACCELERATORS = ("auto", "kvm", "tcg")
 
 DEVICE = Path("/dev/kvm")
+MODULES = Path("/sys/module")
 # How long a trial boot may print nothing.
 SILENCE_S = {"kvm": 5.0, "tcg": 30.0}
 _LIMIT_S = 120.0
@@ -22,13 +24,17 @@ _LIMIT_S = 120.0
 _SUCCESS = "Unable to mount root fs"
 
 
-def choose_accelerator(wanted: str, kernel: Kernel) -> str:
-    """Return "kvm" or "tcg" for one of ACCELERATORS, and tell the user which."""
+def choose_accelerator(wanted: str, kernel: Kernel, nested: bool = False) -> str:
+    """Return "kvm" or "tcg" for one of ACCELERATORS, and tell the user which.
+
+    With `nested`, the guest must be able to run guests of its own.
+    """
     choose("accelerator", wanted, ACCELERATORS)
     if wanted == "tcg":
         ui.say("Accelerator: tcg (emulation), as asked")
         return "tcg"
-    problem = device_problem() or _boot_problem(kernel, retry=wanted == "kvm")
+    problem = device_problem() or (nesting_problem() if nested else "")
+    problem = problem or _boot_problem(kernel, retry=wanted == "kvm")
     if not problem:
         ui.say("Accelerator: kvm")
         return "kvm"
@@ -49,6 +55,16 @@ def device_problem() -> str:
     except OSError as error:
         return f"{DEVICE} does not open: {error.strerror}"
     return ""
+
+
+def nesting_problem() -> str:
+    """Return why a guest under KVM could not use KVM itself, or nothing if it could."""
+    for module in ("kvm_intel", "kvm_amd"):
+        with suppress(OSError):
+            if (MODULES / module / "parameters/nested").read_text().strip() in ("Y", "1"):
+                return ""
+            return f"nested virtualisation is off (load {module} with nested=1)"
+    return "there is no nested virtualisation (neither kvm_intel nor kvm_amd is loaded)"
 
 
 def _boot_problem(kernel: Kernel, retry: bool) -> str:

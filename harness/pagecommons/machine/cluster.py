@@ -3,35 +3,46 @@
 import socket
 import time
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from dataclasses import replace
 from itertools import combinations
 from pathlib import Path
 
 from pagecommons.base.errors import InputError, PagecommonsError, choose
-from pagecommons.image import Image, local_disk
-from pagecommons.kernel import Kernel
-from pagecommons.machine import clock, folders, processes, qemu, sockets, ssh
+from pagecommons.image import Image, host_image, local_disk
+from pagecommons.kernel import Kernel, build_kernel
+from pagecommons.machine import clock, folders, hosting, layout, processes, qemu, sockets, ssh
+from pagecommons.machine.accelerator import nesting_problem
 from pagecommons.machine.console import READY
 from pagecommons.machine.disk import make_disk
 from pagecommons.machine.errors import GuestError
 from pagecommons.machine.guest import Guest
+from pagecommons.machine.processes import Launch
 from pagecommons.machine.record import Record
 from pagecommons.machine.resources import check_resources
-from pagecommons.machine.spec import MAX_NODES, GuestSpec
+from pagecommons.machine.spec import HOST, MAX_NODES, GuestSpec, check_nesting, inner_specs
 from pagecommons.machine.stack import Symbols
 
 # A boot is judged by its console: a debug kernel on a busy host is slow, but not silent.
 BOOT_SILENCE_S = 60.0
 _BOOT_LIMIT_S = 600.0
 _POLL_S = 0.02
+_NO_LINK = "127.0.0.1"
 
 
 class Cluster(Mapping[str, Guest]):
     """Running guests, by name."""
 
     def __init__(self, guest_folders: Sequence[Path]) -> None:
-        guests = (Guest(folder, self._watch) for folder in guest_folders)
-        self._guests = {guest.name: guest for guest in guests}
+        self._guests: dict[str, Guest] = {}
+        for folder in guest_folders:
+            self.add(folder)
+
+    def add(self, folder: Path) -> Guest:
+        """Take in a guest that has been launched.  A host comes before its guests."""
+        guest = Guest(folder, self._watch, self._guests.get(HOST))
+        self._guests[guest.name] = guest
+        return guest
 
     def __getitem__(self, name: str) -> Guest:
         return self._guests[name]
@@ -70,14 +81,17 @@ def start(
     image: Image,
     accelerator: str,
     logs: Path | None = None,
+    kernels: Sequence[Kernel] = (),
 ) -> Iterator[Cluster]:
     """Boot guests, and end them with the block or with this process, whichever is first.
 
     Their consoles go to `logs`/NAME.console, and are checked if the block ends well.
+    A guest named `host` runs the others inside itself.  A flavour that one of those names is
+    taken from `kernels`, or else built.
     """
     with (
         folders.temporary() as folder,
-        booted(folder, specs, kernel, image, accelerator, logs) as (cluster, _),
+        booted(folder, specs, kernel, image, accelerator, logs, kernels) as (cluster, _),
     ):
         yield cluster
         cluster.check()
@@ -91,39 +105,125 @@ def booted(
     image: Image,
     accelerator: str,
     logs: Path | None,
-) -> Iterator[tuple[Cluster, list[processes.Launch]]]:
+    kernels: Sequence[Kernel] = (),
+) -> Iterator[tuple[Cluster, list[Launch]]]:
     """Boot guests in `folder`.  They end with the block, unless their launches are released."""
     _check(specs, accelerator)
-    platform = qemu.Platform(
-        accelerator,
-        kernel.bzimage,
-        image.root,
-        local_disk(image, kernel.modules),
-        tuple(clock.kernel_arguments()) if accelerator == "tcg" else (),
-    )
     with ExitStack() as stack:
-        launches = []
+        boot = _Boot(folder, image, accelerator, logs, stack)
+        if inner := inner_specs(specs):
+            host = next(spec for spec in specs if spec.name == HOST)
+            known = {each.flavour: each for each in (*kernels, kernel)}
+            flavours = (spec.kernel or kernel.flavour for spec in inner)
+            own = [known.get(flavour) or build_kernel(flavour) for flavour in flavours]
+            boot.nested(host, kernel, dict(zip(inner, own, strict=True)))
+        else:
+            boot.side_by_side(specs, kernel)
+        yield boot.cluster, boot.launches
+
+
+class _Boot:
+    """Launches a cluster's guests, which end when `stack` is closed."""
+
+    def __init__(
+        self, folder: Path, image: Image, accelerator: str, logs: Path | None, stack: ExitStack
+    ) -> None:
+        self._folder, self._logs = folder, logs
+        self._image, self._accelerator = image, accelerator
+        self._stack = stack
+        self.cluster = Cluster([])
+        self.launches: list[Launch] = []
+
+    def side_by_side(self, specs: Sequence[GuestSpec], kernel: Kernel) -> None:
+        platform = self._platform(kernel, self._image)
         with _links(len(specs)) as links:
             for spec, link in zip(specs, links, strict=True):
-                home = folder / spec.name
-                record = Record(
-                    spec=spec,
-                    address=link.address if link else "127.0.0.1",
-                    accelerator=accelerator,
-                    kernel=f"{kernel.flavour} {kernel.release}",
-                    symbols=Symbols(kernel.vmlinux, kernel.modules),
-                    console=(logs or home).absolute() / f"{spec.name}.console",
-                    build=kernel.build,
+                record = replace(
+                    self._record(spec, kernel),
+                    address=link.address if link else _NO_LINK,
                     peers=tuple(other.name for other in specs if other is not spec),
                 )
-                launches.append(stack.enter_context(_launch(home, record, platform, image, link)))
-        cluster = Cluster([folder / spec.name for spec in specs])
-        for guest in cluster.values():
-            stack.callback(guest.disconnect)
+                self._launch(record, platform, link)
         ssh.preload()
-        for guest in cluster.values():
+        for guest in self.cluster.values():
             await_boot(guest)
-        yield cluster, launches
+
+    def nested(self, spec: GuestSpec, kernel: Kernel, inner: Mapping[GuestSpec, Kernel]) -> None:
+        places = layout.plan(list(inner))
+        platform = self._platform(kernel, host_image(self._image))
+        theirs = [self._platform(own, self._image) for own in inner.values()]
+        with hosting.stocked(spec, places, self._folder / ".volumes") as stocked:
+            host = self._launch(self._record(stocked, kernel), platform, None, theirs)
+        ssh.preload()
+        await_boot(host)
+        hosting.prepare(host, places)
+        guests = []
+        for index, (each, own) in enumerate(inner.items()):
+            port, images = qemu.inner_port(index), places.images[each.name]
+            record = replace(self._record(each, own), host_port=port, images=images)
+            with self._home(record) as home:
+                command = hosting.command(host, record, index)
+            guests.append(
+                self._keep(home, processes.launch(home, None, command, (), record.console))
+            )
+        for guest in guests:
+            # They take turns on the host's CPUs, and print little.
+            await_boot(guest, silence=BOOT_SILENCE_S * (1 + len(guests)))
+        hosting.note_pids(host, guests)
+
+    def _platform(self, kernel: Kernel, image: Image) -> qemu.Platform:
+        return qemu.Platform(
+            self._accelerator,
+            kernel.bzimage,
+            image.root,
+            local_disk(image, kernel.modules),
+            tuple(clock.kernel_arguments()) if self._accelerator == "tcg" else (),
+        )
+
+    def _record(self, spec: GuestSpec, kernel: Kernel) -> Record:
+        return Record(
+            spec=spec,
+            address=_NO_LINK,
+            accelerator=self._accelerator,
+            kernel=f"{kernel.flavour} {kernel.release}",
+            symbols=Symbols(kernel.vmlinux, kernel.modules),
+            console=(self._logs or self._folder / spec.name).absolute() / f"{spec.name}.console",
+            build=kernel.build,
+        )
+
+    @contextmanager
+    def _home(self, record: Record) -> Iterator[Path]:
+        """Yield a guest's new folder, which counts as a guest's once the block has ended."""
+        home = self._folder / record.spec.name
+        try:
+            home.mkdir(0o700)
+            record.console.parent.mkdir(parents=True, exist_ok=True)
+            record.console.write_bytes(b"")
+            ssh.copy_keys(self._image.keys, home)
+            yield home
+            record.save(home)
+        except OSError as error:
+            raise PagecommonsError(f"cannot prepare the guest {home.name}: {error}") from error
+
+    def _launch(
+        self,
+        record: Record,
+        platform: qemu.Platform,
+        link: qemu.Link | None,
+        inner: Sequence[qemu.Platform] = (),
+    ) -> Guest:
+        with self._home(record) as home:
+            disk = make_disk(record.spec.disk, home)
+        data = sockets.from_inside(disk.socket)
+        command = qemu.command(record.spec, platform, record.console, data, link, inner)
+        descriptors = link.descriptors if link else ()
+        return self._keep(home, processes.launch(home, disk, command, descriptors))
+
+    def _keep(self, home: Path, launch: AbstractContextManager[Launch]) -> Guest:
+        self.launches.append(self._stack.enter_context(launch))
+        guest = self.cluster.add(home)
+        self._stack.callback(guest.disconnect)
+        return guest
 
 
 def _check(specs: Sequence[GuestSpec], accelerator: str) -> None:
@@ -133,6 +233,9 @@ def _check(specs: Sequence[GuestSpec], accelerator: str) -> None:
         raise InputError(f"a cluster is 1 to {MAX_NODES} guests of different names, not {names}")
     if accelerator != "tcg" and any(spec.icount for spec in specs):
         raise InputError("only an emulated guest can count its instructions")
+    check_nesting(specs)
+    if accelerator == "kvm" and inner_specs(specs) and (problem := nesting_problem()):
+        raise PagecommonsError(f"a host cannot run under KVM: {problem}")
     check_resources(specs)
 
 
@@ -153,26 +256,7 @@ def _links(guests: int) -> Iterator[list[qemu.Link | None]]:
         yield [qemu.Link(own[0], number, tuple(own[1:])) for number, own in enumerate(ends, 1)]
 
 
-@contextmanager
-def _launch(
-    home: Path, record: Record, platform: qemu.Platform, image: Image, link: qemu.Link | None
-) -> Iterator[processes.Launch]:
-    try:
-        home.mkdir(0o700)
-        record.console.parent.mkdir(parents=True, exist_ok=True)
-        record.console.write_bytes(b"")
-        ssh.copy_keys(image.keys, home)
-        disk = make_disk(record.spec.disk, home)
-        record.save(home)
-    except OSError as error:
-        raise PagecommonsError(f"cannot prepare the guest {home.name}: {error}") from error
-    data = sockets.from_inside(disk.socket)
-    command = qemu.command(record.spec, platform, record.console, data, link)
-    with processes.launch(home, disk, command, link.descriptors if link else ()) as launch:
-        yield launch
-
-
-def await_boot(guest: Guest, offset: int = 0) -> None:
+def await_boot(guest: Guest, offset: int = 0, silence: float | None = None) -> None:
     """Wait until the guest's console says, from byte `offset` on, that it is up."""
     console = guest.health.console
     began = heard = time.monotonic()
@@ -182,6 +266,6 @@ def await_boot(guest: Guest, offset: int = 0) -> None:
         now = time.monotonic()
         if size != (size := console.size()):
             heard = now
-        if now - heard > BOOT_SILENCE_S or now - began > _BOOT_LIMIT_S:
+        if now - heard > (silence or BOOT_SILENCE_S) or now - began > _BOOT_LIMIT_S:
             guest.health.give_up(f"still not up after {now - began:.0f} s")
         time.sleep(_POLL_S)

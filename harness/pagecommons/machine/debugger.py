@@ -38,6 +38,8 @@ _GRACE_S = 5
 def attach(guest: Guest, commands: Sequence[str]) -> int:
     """Run gdb on the user's terminal, or with `commands` in batch, and return its status."""
     guest.watch()
+    if guest.nest:
+        raise GuestError(f"gdb cannot attach to {guest.name}, an inner guest, but can to its host")
     script = guest.folder / _SCRIPT
     batch = ("-nx", "-batch") if commands else ()
     argv = process.tethered(["gdb", *batch, *_OPTIONS, "-x", script, guest.record.symbols.vmlinux])

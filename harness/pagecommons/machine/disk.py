@@ -4,10 +4,11 @@ import json
 import mmap
 import os
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import astuple, dataclass
 from pathlib import Path
+from string import ascii_lowercase
 
 from pagecommons.base import cache, process, project
 from pagecommons.base.errors import PagecommonsError, choose
@@ -32,6 +33,8 @@ TIMINGS = {
 MODELS = tuple(TIMINGS)
 
 MAX_VOLUMES = 16
+# For ext4 on a volume: as for /data, in vm-images/etc/fstab.
+MOUNT_OPTIONS = "noatime,noinit_itable,no_prefetch_block_bitmaps"
 
 # struct control in disk-model.c: the timing, then the counters of the disk and of each volume.
 _TIMING = struct.Struct("3Q")
@@ -73,6 +76,11 @@ class DiskCounters:
     written_bytes: int
 
 
+def total(parts: Iterable[DiskCounters]) -> DiskCounters:
+    """Return the sum of one or more sets of counters."""
+    return DiskCounters(*map(sum, zip(*map(astuple, parts), strict=True)))
+
+
 class Disk:
     """A disk's files.  The object holds no state, so any process can make one."""
 
@@ -102,9 +110,8 @@ class Disk:
     def counters(self, volume: int | None = None) -> DiskCounters:
         """Return the totals since the disk was made: of one volume, or of all of the disk."""
         with self._mapped() as control:
-            each = list(_COUNTERS.iter_unpack(control[_TIMING.size :]))
-        chosen = each if volume is None else [each[volume]]
-        return DiskCounters(*map(sum, zip(*chosen, strict=True)))
+            each = [DiskCounters(*row) for row in _COUNTERS.iter_unpack(control[_TIMING.size :])]
+        return total(each) if volume is None else each[volume]
 
     def save(self, dst: Path) -> None:
         """Write the current contents as a raw, sparse image."""
@@ -153,7 +160,9 @@ def open_disk(folder: Path) -> Disk:
 
 def volume_device(number: int) -> str:
     """Return a volume's block device in the guest.  Number 0 is the one under /data."""
-    return f"/dev/vd{chr(ord('c') + number)}"
+    # After the root disk and /usr/local's.  vdz is followed by vdaa.
+    laps, letter = divmod(2 + number, len(ascii_lowercase))
+    return f"/dev/vd{ascii_lowercase[laps - 1] if laps else ''}{ascii_lowercase[letter]}"
 
 
 def file_system(folder: Path) -> str:

@@ -13,7 +13,9 @@ from pagecommons.machine.disk import open_disk
 from pagecommons.machine.errors import GuestError
 from pagecommons.machine.health import Health
 from pagecommons.machine.job import Completed, Job, Streams, Supervisor
+from pagecommons.machine.nest import InnerDisk, Nest
 from pagecommons.machine.record import Record
+from pagecommons.machine.spec import HOST
 
 Command = str | Sequence[str]
 
@@ -26,25 +28,43 @@ class Guest:
     """A handle on the guest that runs in `folder`.  Any process can make one.
 
     A command is shell text, or a sequence of arguments that reach the program as they are.
+    An inner guest has a `nest`, whose host is `host` if the caller already has that handle.
     """
 
-    def __init__(self, folder: Path, watch_others: Callable[[], None] = lambda: None) -> None:
+    def __init__(
+        self,
+        folder: Path,
+        watch_others: Callable[[], None] = lambda: None,
+        host: "Guest | None" = None,
+    ) -> None:
         self.folder = folder
         self.record = Record.load(folder)
         self.spec = self.record.spec
         self.name = self.spec.name
         self.address = self.record.address
+        self.nest: Nest | None = None
         self.disk = open_disk(folder)
-        self.health = Health(folder, self.record)
+        if self.record.host_port:
+            self.nest = Nest(folder, self.record, host or Guest(folder.with_name(HOST)))
+            self.disk = InnerDisk(self.nest.host.folder, self.record.images)
+        self.health: Health = Health(
+            folder, self.record, self.nest.host.health if self.nest else None
+        )
         self._watch_others = watch_others
         self._paused = False
-        self._connection = ssh.Connection(folder, lambda: monitor.ssh_port(folder))
+        self._connection = ssh.Connection(folder, self.ssh_port)
         self._supervisor = Supervisor(self.name, self._connection, self.watch, self.health)
 
     @property
     def running(self) -> bool:
         """Whether its QEMU exists."""
         return processes.running(self.folder)
+
+    def ssh_port(self) -> int:
+        """Return the port on 127.0.0.1 that leads to its sshd."""
+        if self.nest and self.record.host_port:
+            return monitor.ssh_port(self.nest.host.folder, self.record.host_port)
+        return monitor.ssh_port(self.folder)
 
     def interface_to(self, peer: "Guest") -> str:
         """Return the name of the network interface that leads to `peer`, and to no other."""
@@ -115,6 +135,8 @@ class Guest:
         """Cut the power.  This is not a fault."""
         processes.end(self.folder)
         self.disconnect()
+        if self.nest:
+            self.nest.await_exit()
 
     def pause(self) -> None:
         """Stop its CPUs, so that it is silent but its connections stay open."""

@@ -1,6 +1,7 @@
 """Tells whether a guest is well, and describes it when it is not."""
 
 import textwrap
+import time
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NoReturn
@@ -15,12 +16,16 @@ _REPORTS_QUOTED = 2
 _CONTEXT_LINES = 8
 _DUMP_LINES = 250
 _LOOK_BACK_BYTES = 200
+# How an inner guest's ssh ends when it loses the host, a moment before the host's keeper does.
+_HOST_LOST = "QEMU exited with status 255"
+_GRACE_S = 5.0
 
 
 class Health:
-    """Watches one guest's processes and console."""
+    """Watches one guest's processes and console.  `host` watches the guest that it runs in."""
 
-    def __init__(self, folder: Path, record: Record) -> None:
+    def __init__(self, folder: Path, record: Record, host: "Health | None" = None) -> None:
+        self._host = host
         self._folder = folder
         self._record = record
         self._name = record.spec.name
@@ -30,8 +35,8 @@ class Health:
 
     @property
     def debugged(self) -> bool:
-        """Whether gdb is attached to the guest."""
-        return detacher.attached(self._folder)
+        """Whether gdb is attached to the guest, or to its host."""
+        return detacher.attached(self._folder) or bool(self._host and self._host.debugged)
 
     def death(self) -> str:
         """Return how the guest died; nothing if it runs, or was ended on purpose."""
@@ -71,15 +76,26 @@ class Health:
     def give_up(self, what: str) -> NoReturn:
         """End a guest that hangs, and raise an error that shows where it was."""
         before = process.tail(self.console.text(), _CONTEXT_LINES) or "    (nothing)"
-        lines = hang.dump_tasks(self._folder, self.console).splitlines()
+        dump = self._dump_tasks()
+        if self._host:
+            dump += f"\nThose of its host:\n{self._host._dump_tasks()}"
         processes.end(self._folder)
         self.console.skip()
         self._death = ""
-        dump = self.quote("\n".join(lines[:_DUMP_LINES])) or "    (no answer)"
         raise GuestError(
             f"{self._name}: {what}\nThe guest was ended. Its console's last lines:\n{before}\n"
             f"Its blocked tasks and busy CPUs:\n{dump}"
         )
+
+    def _dump_tasks(self) -> str:
+        lines = hang.dump_tasks(self._folder, self.console).splitlines()
+        return self.quote("\n".join(lines[:_DUMP_LINES])) or "    (no answer)"
+
+    def _ends_soon(self) -> bool:
+        deadline = time.monotonic() + _GRACE_S
+        while processes.running(self._folder) and time.monotonic() < deadline:
+            time.sleep(0.02)
+        return not processes.running(self._folder)
 
     def _panicked(self) -> bool:
         size = self.console.size()
@@ -104,6 +120,9 @@ class Health:
                 "\n".join(shown)
             )
         if reason := processes.why_ended(self._folder):
+            if self._host and reason.startswith(_HOST_LOST) and self._host._ends_soon():
+                death = self._host.death()
+                return death and f"{self._name} went down with its host. {death}"
             tail = f"\nIts console's last lines:\n{process.tail(text)}" if text else ""
             return f"{self._name} stopped: {reason}{tail}"
         return ""

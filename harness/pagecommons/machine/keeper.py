@@ -1,5 +1,7 @@
 """A small process that is the parent of one guest's QEMU and disk server.
 
+An inner guest has no server, and in QEMU's place an ssh that prints its console.
+
 A parent-death signal alone would not do, because it cannot be revoked, and the guests of
 `boot` must die with it until they are up, and outlive it afterwards.  The keeper ends both
 children, reaps them and exits as soon as:
@@ -41,15 +43,10 @@ class Keeper:
 
     def run(self, plan: dict[str, Any]) -> str:
         """Start the guest, and return why it must end."""
-        self._spawn("the disk server", plan["server"], [])
-        for _ in range(int(_SERVER_START_S / _POLL_S)):
-            if Path(plan["server_ready"]).exists():
-                break
-            if (reason := self._watch(_POLL_S)) is not None:
-                return reason
-        else:
-            return "the disk server did not start"
-        self._spawn("QEMU", plan["qemu"], plan["descriptors"])
+        if plan["server"] and (reason := self._serve(plan)) is not None:
+            return reason
+        output = os.open(plan["output"], os.O_WRONLY | os.O_APPEND) if plan["output"] else None
+        self._spawn("QEMU", plan["qemu"], plan["descriptors"], output)
         while (reason := self._watch(None)) is None:
             pass
         return reason
@@ -60,8 +57,21 @@ class Keeper:
             child.kill()
             child.wait()
 
-    def _spawn(self, name: str, argv: list[str], descriptors: list[int]) -> None:
-        child = subprocess.Popen(argv, stdin=subprocess.DEVNULL, pass_fds=descriptors)
+    def _serve(self, plan: dict[str, Any]) -> str | None:
+        self._spawn("the disk server", plan["server"], [])
+        for _ in range(int(_SERVER_START_S / _POLL_S)):
+            if Path(plan["server_ready"]).exists():
+                return None
+            if (reason := self._watch(_POLL_S)) is not None:
+                return reason
+        return "the disk server did not start"
+
+    def _spawn(
+        self, name: str, argv: list[str], descriptors: list[int], output: int | None = None
+    ) -> None:
+        child = subprocess.Popen(
+            argv, stdin=subprocess.DEVNULL, stdout=output, pass_fds=descriptors
+        )
         self._children[os.pidfd_open(child.pid)] = name, child
         for descriptor in descriptors:
             os.close(descriptor)

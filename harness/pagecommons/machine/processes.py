@@ -36,14 +36,22 @@ class Launch:
 
 @contextmanager
 def launch(
-    folder: Path, disk: Disk, qemu: Sequence[str], descriptors: Sequence[int]
+    folder: Path,
+    disk: Disk | None,
+    qemu: Sequence[str],
+    descriptors: Sequence[int],
+    output: Path | None = None,
 ) -> Iterator[Launch]:
-    """Run a guest in `folder` until the block ends, or this process does, unless released."""
+    """Run a guest in `folder` until the block ends, or this process does, unless released.
+
+    What `qemu` prints is added to the file `output`, if that is given.
+    """
     plan = {
-        "server": process.tethered(_server_command(disk)),
+        "server": disk and process.tethered(_server_command(disk)),
         "server_ready": _SERVER_READY,
         "qemu": process.tethered(qemu),
         "descriptors": list(descriptors),
+        "output": output and str(output),
     }
     (folder / keeper.PLAN).write_text(json.dumps(plan, indent=1))
     os.mkfifo(folder / keeper.FIFO, 0o600)

@@ -7,6 +7,7 @@ from typing import Any
 
 from pagecommons.kernel import Build
 from pagecommons.machine.disk import DiskSpec, Volume
+from pagecommons.machine.layout import ImageFile
 from pagecommons.machine.spec import GuestSpec
 from pagecommons.machine.stack import Symbols
 
@@ -26,6 +27,10 @@ class Record:
     build: Build | None = None
     peers: tuple[str, ...] = ()
     """The other guests, in the order of the links to them."""
+    host_port: int | None = None
+    """Of an inner guest: the port of its host that leads to its sshd."""
+    images: tuple[ImageFile, ...] = ()
+    """Of an inner guest: its disk's files in the host."""
 
     def save(self, folder: Path) -> None:
         draft = folder / f"{FILE}.partial"
@@ -45,6 +50,7 @@ class Record:
         fields["symbols"] = Symbols(**{key: Path(path) for key, path in fields["symbols"].items()})
         fields["console"] = Path(fields["console"])
         fields["peers"] = tuple(fields.get("peers", ()))
+        fields["images"] = tuple(ImageFile(**image) for image in fields.get("images", ()))
         if fields.get("build"):
             fields["build"] = _build(fields["build"])
         return cls(**fields)

@@ -59,6 +59,8 @@ def _check(targets: Sequence[Guest]) -> Build:
                 f"gdb is attached to {guest.name}, and its breakpoints would be left in "
                 "the wrong places; quit it first"
             )
+    if len({guest.record.build and guest.record.build.flavour for guest in targets}) > 1:
+        raise GuestError("the guests run different kernels: choose one with --vm")
     build = targets[0].record.build
     if build is None:
         raise GuestError("an older harness booted these guests; `./invoke boot` replaces them")

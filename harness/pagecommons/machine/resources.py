@@ -9,7 +9,7 @@ from pagecommons.base import cache
 from pagecommons.base.errors import PagecommonsError
 from pagecommons.base.units import KIB, MIB, format_size
 from pagecommons.machine.disk import Volume
-from pagecommons.machine.spec import GuestSpec
+from pagecommons.machine.spec import GuestSpec, inner_specs
 
 # QEMU's own memory, most of it translated code, and the disk server's.
 _OVERHEAD = 128 * MIB
@@ -20,7 +20,8 @@ def check_resources(specs: Sequence[GuestSpec], *, freed: int = 0) -> None:
 
     `freed` is memory that will have been given back by then.
     """
-    needed = sum(spec.memory + _OVERHEAD for spec in specs)
+    inner = inner_specs(specs)
+    needed = sum(spec.memory + _OVERHEAD for spec in specs if spec not in inner)
     available = available_memory() + freed
     if needed > available:
         raise PagecommonsError(

@@ -70,7 +70,8 @@ def running_elsewhere() -> int:
 def check_room(specs: Sequence[GuestSpec]) -> None:
     """Raise unless `specs` would fit in place of this set's guests."""
     homes = [home for home in _homes(_folder()) if processes.running(home)]
-    check_resources(specs, freed=sum(record.Record.load(home).spec.memory for home in homes))
+    records = map(record.Record.load, homes)
+    check_resources(specs, freed=sum(each.spec.memory for each in records if not each.host_port))
 
 
 @contextmanager

@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 from functools import partial
 
 from pagecommons.base import process, ui
-from pagecommons.machine import monitor, ssh
+from pagecommons.machine import ssh
 from pagecommons.machine.guest import Guest
 from pagecommons.machine.job import Streams
 
@@ -49,7 +49,7 @@ def execute(guest: Guest, command: str, timeout: float | None) -> int:
 def log_in(guest: Guest) -> int:
     """Run OpenSSH's client on the user's terminal, and return its status."""
     guest.watch()
-    argv = process.tethered(ssh.client_command(monitor.ssh_port(guest.folder)))
+    argv = process.tethered(ssh.client_command(guest.ssh_port()))
     with subprocess.Popen(argv, cwd=guest.folder) as client:
         try:
             return client.wait()

@@ -60,7 +60,7 @@ class Plan:
             raise InputError(f"--minutes must be above 0, and finite, not {self.minutes:g}")
         if self.seed not in SEEDS:
             raise InputError(f"--seed must be from 0 to {SEEDS[-1]}, not {self.seed}")
-        if not self.lenders:
+        if not self.lenders or self.topology == "host":
             raise InputError(f"a soak needs --topology pair or pool, not {self.topology}")
         for name in self.file_systems:
             choose("file system", name, filesystems.NAMES)

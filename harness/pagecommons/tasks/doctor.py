@@ -26,6 +26,7 @@ def doctor(c: Context) -> None:
         "compiler": lambda: kbuild.toolchain().partition("\n")[0],
         "QEMU": _qemu,
         "KVM": _kvm,
+        "nesting": _nesting,
         "cache": _cache,
         "source": _source,
         "series": lambda: f"{len(series.load())} patches",
@@ -81,6 +82,14 @@ def _kvm() -> str:
     if problem := device_problem():
         return f"guests will be emulated, because {problem}"
     return "the device opens; `boot` tries whether it runs a guest"
+
+
+def _nesting() -> str:
+    from pagecommons.machine.accelerator import device_problem, nesting_problem
+
+    if problem := device_problem() or nesting_problem():
+        return f"topology host will be emulated, because {problem}"
+    return "on; topology host runs under KVM if other guests do, and is emulated otherwise"
 
 
 def _cache() -> str:

@@ -45,13 +45,12 @@ def _specs(
     nodes: str | None = None,
     **_: Any,
 ) -> list["GuestSpec"]:
-    from pagecommons.machine import ACCELERATORS, GuestSpec, guest_names
+    from pagecommons.machine import ACCELERATORS, topology_specs
     from pagecommons.machine.spec import DEFAULT_MEMORY
 
     choose("accelerator", accel, ACCELERATORS)
     size = DEFAULT_MEMORY if memory is None else parse_size(memory)
-    names = guest_names(topology, parse_nodes(nodes))
-    return [GuestSpec(name, size, cpus, append) for name in names]
+    return topology_specs(topology, parse_nodes(nodes), memory=size, cpus=cpus, append=append)
 
 
 @precheck("boot")
@@ -65,11 +64,12 @@ def _check_boot(**options: Any) -> None:
     auto_shortflags=False,
     help={
         "topology": "pair (the default: borrower and lender, PUMA connected), "
-        "pool (also lender2 and so on) or single (guest)",
-        "nodes": NODES_HELP,
+        "pool (also lender2 and so on), single (guest) "
+        "or host (host, with guest1 and so on inside it)",
+        "nodes": f"{NODES_HELP}; or how many a host runs, from 1 to 7 (default: 2)",
         "kernel": "perf (the default), debug or stock",
         "accel": "auto (the default: KVM if a trial boot works), kvm or tcg (emulation)",
-        "memory": "each guest's RAM (default: 512M)",
+        "memory": "each guest's RAM (default: 512M); a host has its guests' and more",
         "cpus": "each guest's CPUs (default: 1)",
         "append": "more for the kernel's command line",
     },
@@ -86,14 +86,16 @@ def boot(
 ) -> None:
     """Boot guests, in place of any that run.  They stay up until `halt`, or until `bench`."""
     from pagecommons import machine
-    from pagecommons.image import build_image
+    from pagecommons.image import build_image, host_image
     from pagecommons.machine import standing
 
     specs = _specs(topology, memory, cpus, append, accel, nodes)
     inherited = None if command_line.kernel else later_option("kernel")
     image = build_image()
     built = kernel_for(c, kernel or inherited)
-    accelerator = c.config["accelerator"] = machine.choose_accelerator(accel, built)
+    if nested := topology == "host":
+        host_image(image)
+    accelerator = c.config["accelerator"] = machine.choose_accelerator(accel, built, nested)
     *others, last = (spec.name for spec in specs)
     title = f"Booting {', '.join(others)} and {last}" if others else f"Booting {last}"
     if followed_by(c, "bench"):
@@ -120,7 +122,7 @@ def boot(
 
 
 def _connect(cluster: "Cluster", flavour: str) -> None:
-    if len(cluster) > 1 and flavour != "stock":
+    if any(guest.record.peers for guest in cluster.values()) and flavour != "stock":
         from pagecommons.systems import puma
 
         puma.connect(cluster)
@@ -283,7 +285,10 @@ def _describe(guest: "Guest") -> str:
     crashed = any(fault.kind == "panic" for fault in faults)
     state = "crashed" if crashed else "running" if guest.running else "stopped"
     facts = [record.kernel, record.accelerator, format_size(spec.memory), f"{spec.cpus} CPU"]
-    facts.append(guest.address)
+    if guest.nest:
+        facts += [f"inside {guest.nest.host.name}", f"host cache {guest.nest.host_cache}"]
+    else:
+        facts.append(guest.address)
     if record.build and record.build.flavour != "stock":
         facts.append(f"modules {record.build.modules_hash}")
     if guest.health.debugged:
