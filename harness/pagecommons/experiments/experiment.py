@@ -10,9 +10,17 @@ from pagecommons.base.errors import InputError, choose
 from pagecommons.base.metric import Metric
 from pagecommons.base.units import MIB
 from pagecommons.experiments import watch
-from pagecommons.experiments.schema import MAX_REPEATS, GuestChange, GuestSettings, Limit, Target
-from pagecommons.machine import GuestSpec
+from pagecommons.experiments.schema import (
+    MAX_REPEATS,
+    GuestChange,
+    GuestSettings,
+    InnerSettings,
+    Limit,
+    Target,
+)
+from pagecommons.machine import HOST, GuestSpec
 from pagecommons.machine.disk import DiskSpec, Volume
+from pagecommons.machine.spec import INNER_FIELDS
 from pagecommons.systems import system
 from pagecommons.systems.system import System
 from pagecommons.workloads.parts.application import Application
@@ -26,6 +34,12 @@ DataSets = Mapping[str, Path | None] | Path | None
 DISK_METRICS = {
     "disk_reads_per_op": Metric("reads/op", "lower"),
     "disk_read_bytes_per_op": Metric("B/op", "lower"),
+}
+# Of a guest inside a host, and of the host.
+INNER_METRICS = {"guest_reads_per_op": Metric("reads/op", "lower")}
+HOST_METRICS = {
+    "ops_per_s": Metric("ops/s", "higher", timed=True),
+    "host_miss_pct": Metric("%", "lower"),
 }
 CGROUP_METRICS = {
     "memory_mib": Metric("MiB", "lower"),
@@ -44,7 +58,8 @@ _SPARE_DISK = 256 * MIB
 def harness_metrics() -> set[str]:
     """Return the names of the metrics that come from counters, and not from a workload's tool."""
     of_systems = (name for kind in system.available().values() for name in kind.METRICS)
-    return {*DISK_METRICS, *CGROUP_METRICS, *WRITE_METRICS, *SAMPLER_METRICS, *of_systems}
+    of_disks = (*DISK_METRICS, *WRITE_METRICS, *INNER_METRICS)
+    return {*of_disks, *CGROUP_METRICS, *SAMPLER_METRICS, *of_systems}
 
 
 @dataclass(frozen=True)
@@ -61,6 +76,7 @@ class Placed:
     # Its volume of the guest's disk if it shares the guest, in any variant; else 0, for /data.
     volume: int = 0
     steady_after: float = 0
+    inner: bool = False  # its guest is inside a host
 
     @property
     def disk_size(self) -> int:
@@ -79,6 +95,7 @@ class Placed:
             **self.settings.declared,
             **(STEADY_METRICS if self.steady_after else {}),
             **DISK_METRICS,
+            **(INNER_METRICS if self.inner else {}),
             **(WRITE_METRICS if isinstance(self.settings, Application) else {}),
             **(CGROUP_METRICS if self.has_cgroup else {}),
         }
@@ -135,8 +152,21 @@ class Setup:
 
     @property
     def measured(self) -> list[str]:
-        """The guests that have metrics: those that run a workload, then the watched ones."""
-        return list(dict.fromkeys([*(load.vm for load in self.workloads), *self.watched]))
+        """The guests that have metrics: first those that run a workload."""
+        surveyed = self.guests if any(each.surveys() for each in self.systems.values()) else ()
+        others = (*self.watched, *surveyed, *([HOST] if self.nested else ()))
+        return list(dict.fromkeys([*(load.vm for load in self.workloads), *others]))
+
+    @property
+    def nested(self) -> bool:
+        """Whether its guests run inside a host."""
+        return HOST in self.guests
+
+    @property
+    def inner_kernels(self) -> list[str]:
+        """The flavours that inner guests name."""
+        inner = (guest for guest in self.guests.values() if isinstance(guest, InnerSettings))
+        return [guest.kernel for guest in inner if guest.kernel]
 
     @property
     def watched(self) -> list[str]:
@@ -152,6 +182,10 @@ class Setup:
         """Return one guest's workloads."""
         return [load for load in self.workloads if load.vm == vm]
 
+    def served_by(self, vm: str) -> list[Placed]:
+        """Return the workloads whose operations count for a guest: for the host, all."""
+        return self.workloads if vm == HOST else self.on(vm)
+
     def specs(self, data_set: DataSets = None) -> list[GuestSpec]:
         """Return the guests to boot, with the data sets on their disks."""
         images = data_set if isinstance(data_set, Mapping) else {self.workload.name: data_set}
@@ -166,19 +200,22 @@ class Setup:
                 else:
                     disk = replace(disk, size=size, image=image)
             icount = self.counts_instructions
-            specs.append(GuestSpec(name, guest.memory, guest.cpus, guest.append, disk, icount))
+            spec = GuestSpec(name, guest.memory, guest.cpus, guest.append, disk, icount)
+            specs.append(replace(spec, **guest.model_dump(include=set(INNER_FIELDS))))
         return specs
 
     def metrics(self, vm: str | None = None) -> dict[str, Metric]:
         """Return every metric that a trial may yield for a guest: by default, the first's."""
         vm = vm or self.workload.vm
         watched = {name: watch.METRICS[name] for name in self.guests[vm].watch}
-        found, loads = {}, self.on(vm)
+        found, loads = dict(HOST_METRICS if vm == HOST else {}), self.served_by(vm)
         if not loads:
-            return watched
-        for load in loads:
+            for surveying in (each for each in self.systems.values() if each.surveys()):
+                found.update(surveying.METRICS)
+            return found | watched
+        for load in self.on(vm):
             found.update(load.metrics())
-        found.update(DISK_METRICS)
+        found |= DISK_METRICS | (INNER_METRICS if self.nested else {})
         for name, kind in system.available().items():
             if kind.COUNTERS or name in self.systems:
                 found.update(kind.METRICS)
@@ -261,6 +298,16 @@ class Experiment:
     def kernels(self) -> list[str | None]:
         """The kernels that the variants name, and None if any leaves it to the command line."""
         return list(dict.fromkeys(setup.kernel for setup in self.setups))
+
+    @property
+    def inner_kernels(self) -> list[str]:
+        """The kernels that guests inside a host name."""
+        return list(dict.fromkeys(name for setup in self.setups for name in setup.inner_kernels))
+
+    @property
+    def nested(self) -> bool:
+        """Whether its guests run inside a host."""
+        return self.topology == "host"
 
     @property
     def counts_instructions(self) -> bool:

@@ -1,12 +1,14 @@
 """A trial's metrics, from its workloads' outcomes and its guests' counters."""
 
 import statistics
+from collections import Counter
 from collections.abc import Mapping
 
 from pagecommons.base.units import MIB
 from pagecommons.experiments import watch
 from pagecommons.experiments.experiment import Placed, Setup
 from pagecommons.experiments.sampler import Series
+from pagecommons.machine import HOST
 from pagecommons.results.store import Point
 from pagecommons.systems import system
 from pagecommons.systems.system import Counters, InvalidTrialError
@@ -17,7 +19,7 @@ def of_guest(
     setup: Setup, vm: str, outcomes: Mapping[str, Outcome], series: Series
 ) -> dict[str, float]:
     """Return the metrics of a guest's workloads, and those of the guest as a whole."""
-    found = _of_work(setup, vm, outcomes, series) if setup.on(vm) else {}
+    found = _of_work(setup, vm, outcomes, series) if setup.served_by(vm) else {}
     if names := setup.guests[vm].watch:
         launches = [load.start_at for load in setup.on(vm)]
         ends = [series.span(vm, load.name)[1] for load in setup.on(vm)]
@@ -33,8 +35,10 @@ def _of_work(
     for load in setup.on(vm):
         own = _of_workload(load, outcomes[load.name], series)
         found.update({load.prefix + name: value for name, value in own.items()})
-    ops, change = sum(outcomes[load.name].ops for load in setup.on(vm)), series.change(vm)
-    found.update(_of_disk(change, "disk", ops))
+    ops, change = sum(outcomes[load.name].ops for load in setup.served_by(vm)), series.change(vm)
+    found.update(_of_disk(change, "", ops))
+    if vm == HOST:
+        found.update(_of_host(setup, outcomes, series))
     # Systems that are off too: their zeros are the evidence that they were.
     for kind in system.available().values():
         found.update(kind.metrics(change, ops))
@@ -42,6 +46,20 @@ def _of_work(
         found["sampler_cpu_pct"] = 100 * series.values(vm, "sampler.cpu_us")[-1] / elapsed[-1]
     declared = setup.metrics(vm)
     return {name: value for name, value in found.items() if name in declared}
+
+
+def _of_host(setup: Setup, outcomes: Mapping[str, Outcome], series: Series) -> dict[str, float]:
+    asked: Counter[str] = Counter()
+    for vm in {load.vm for load in setup.workloads}:
+        asked.update(series.change(vm))
+    each = [_of_workload(load, outcomes[load.name], series) for load in setup.workloads]
+    found = {
+        "ops_per_s": sum(own["ops_per_s"] for own in each),
+        "guest_reads_per_op": asked["requests.reads"] / sum(o.ops for o in outcomes.values()),
+    }
+    if wanted := asked["requests.read_bytes"]:
+        found["host_miss_pct"] = 100 * series.change(HOST)["disk.read_bytes"] / wanted
+    return found
 
 
 def progress(load: Placed, outcome: Outcome, series: Series) -> list[Point]:
@@ -55,8 +73,8 @@ def progress(load: Placed, outcome: Outcome, series: Series) -> list[Point]:
 
 def _of_workload(load: Placed, outcome: Outcome, series: Series) -> dict[str, float]:
     change = series.change(load.vm, load.name)
-    disk = f"disk.{load.name}" if load.volume else "disk"
-    found = {**outcome.metrics, **_of_disk(change, disk, outcome.ops)}
+    part = f".{load.name}" if load.volume else ""
+    found = {**outcome.metrics, **_of_disk(change, part, outcome.ops)}
     if load.steady_after:
         found["overall_ops_per_s"] = found["ops_per_s"]
         found["ops_per_s"] = _steady_rate(load, outcome)
@@ -80,8 +98,11 @@ def _steady_rate(load: Placed, outcome: Outcome) -> float:
     return (after - before) / (ended - began)
 
 
-def _of_disk(change: Counters, source: str, ops: int) -> dict[str, float]:
-    return {
-        f"disk_{counter}_per_op": change[f"{source}.{counter}"] / ops
+def _of_disk(change: Counters, part: str, ops: int) -> dict[str, float]:
+    found = {
+        f"disk_{counter}_per_op": change[f"disk{part}.{counter}"] / ops
         for counter in ("reads", "read_bytes", "writes")
     }
+    if (asked := change.get(f"requests{part}.reads")) is not None:
+        found["guest_reads_per_op"] = asked / ops
+    return found

@@ -10,7 +10,7 @@ from typing import Any
 from pagecommons import machine
 from pagecommons.base import process, project
 from pagecommons.experiments.testbed import Testbed
-from pagecommons.image import Image
+from pagecommons.image import Image, host_image
 from pagecommons.kernel import Kernel
 from pagecommons.machine import disk
 
@@ -27,6 +27,12 @@ def collect(testbed: Testbed) -> dict[str, Any]:
         "qemu": machine.qemu_version(),
         "host": _host(),
     }
+
+
+def of_host(testbed: Testbed) -> dict[str, Any]:
+    """Return the key of run.json that describes what runs the inner guests."""
+    image, package = host_image(testbed.image), "qemu-system-x86"
+    return {"nesting": {"image_hash": image.hash, "qemu": versions(image, [package])[package]}}
 
 
 def versions(image: Image, packages: Collection[str]) -> dict[str, str]:

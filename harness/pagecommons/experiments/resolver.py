@@ -7,14 +7,14 @@ from pathlib import Path
 
 from pagecommons.base.errors import suggest
 from pagecommons.base.settings import Context
+from pagecommons.experiments import roster
 from pagecommons.experiments.experiment import STEADY_METRICS, Event, Placed, Setup, harness_metrics
+from pagecommons.experiments.roster import Guests, Sections, memories
 from pagecommons.experiments.schema import (
     Branch,
     Case,
     EventTable,
     File,
-    GuestChange,
-    GuestSettings,
     Layer,
     Limit,
     Placement,
@@ -30,13 +30,10 @@ from pagecommons.experiments.tables import (
     pick,
     validate,
 )
-from pagecommons.machine import POOL_NODES, TOPOLOGIES
+from pagecommons.machine import HOST
 from pagecommons.machine.disk import MAX_VOLUMES
 from pagecommons.systems import system
 from pagecommons.workloads import workload
-
-Guests = Mapping[str, GuestSettings]
-Sections = Mapping[str, Mapping[str, Merged]]
 
 
 @dataclass(frozen=True)
@@ -64,9 +61,7 @@ class Resolver:
             )
             for variant, layer in self.variants.items()
         }
-        guests = {
-            name: _guests(each["guests"], self.file.topology) for name, each in merged.items()
-        }
+        guests = {name: roster.resolve(each, self.file.topology) for name, each in merged.items()}
         setups = []
         for variant, tables in merged.items():
             if variant not in (self.cases[case].variants or merged):
@@ -93,6 +88,8 @@ class Resolver:
         named_at = table.locate(("kind",)) if "kind" in values else table.where
         kind = pick(named_at, "workload", values.pop("kind", name), kinds)
         vm = pick(table.locate(("vm",)), "guest", values.pop("vm", next(iter(guests))), guests)
+        if vm == HOST:
+            raise Mistake(table.locate(("vm",)), "the host runs only guests: name one of those")
         fields = kinds[kind].model_fields
         ours = [key for key in Placement.model_fields if key not in fields]
         # Here and not by the workload, which could not suggest the harness's keys.
@@ -103,7 +100,7 @@ class Resolver:
         taken = replace(table, values={key: values.pop(key) for key in ours if key in values})
         if kinds[kind].UNDISTURBED and taken.values:
             raise Mistake(table.locate((next(iter(taken.values)),)), f"does not apply to {kind}")
-        placement = validate(Placement, taken, _memories(guests, vm))
+        placement = validate(Placement, taken, memories(guests, vm))
         if placement.stop_at is not None:
             if "duration" not in fields:
                 problem = f"{kind} does a fixed amount of work, and cannot stop at a time"
@@ -112,11 +109,11 @@ class Resolver:
             table.origins["duration"] = (*table.origins["stop_at"], "stop_at")
         values.update(self.given.get(kind, {}))
         sized_by = guests if kinds[kind].SIZES_FOLLOW_VARIANT else {**guests, **baseline}
-        settings = validate(kinds[kind], table, Context(_memories(sized_by, vm), self.folder))
+        settings = validate(kinds[kind], table, Context(memories(sized_by, vm), self.folder))
         if 0 < (getattr(settings, "duration", None) or 0) <= placement.steady_after:
             raise Mistake(table.locate(("steady_after",)), "must be less than its duration")
         placed = Placed(name, kind, vm, settings, placement.start_at, placement.memory_limit)
-        return replace(placed, steady_after=placement.steady_after)
+        return replace(placed, steady_after=placement.steady_after, inner=HOST in guests)
 
 
 def _scaled(where: KeyPath, layer: File | Branch, scale: str) -> Iterator[tuple[KeyPath, Layer]]:
@@ -125,30 +122,17 @@ def _scaled(where: KeyPath, layer: File | Branch, scale: str) -> Iterator[tuple[
         yield (*where, "scales", scale), layer.scales[scale]
 
 
-def _memories(guests: Guests, own: str | None = None) -> dict[str, int]:
-    found = {name: guest.memory for name, guest in guests.items()}
-    return found | {"RAM": found[own]} if own else found
-
-
-def _guests(tables: Mapping[str, Merged], topology: str) -> dict[str, GuestSettings]:
-    names = valid = TOPOLOGIES[topology]
-    if topology == "pool":
-        valid = POOL_NODES
-        names = valid[: max(n for n, name in enumerate(valid, 1) if name in (*names, *tables))]
-    guests = {name: GuestSettings() for name in names if name not in tables}
-    for name, table in tables.items():
-        pick(table.where, f"guest of topology {topology}:", name, valid)
-        guests[name] = validate(GuestSettings, table, _memories(guests))
-    return {name: guests[name] for name in names}
-
-
 def _systems(tables: Mapping[str, Merged], guests: Guests) -> dict[str, system.System]:
     systems = {}
     for name, table in tables.items():
         kind = system.available()[pick(table.where, "system", name, system.available())]
+        if kind.NEEDS_HOST and HOST not in guests:
+            raise Mistake(table.where, 'needs topology = "host"')
+        if kind.MIN_GUESTS > 1 and HOST in guests:
+            raise Mistake(table.where, "needs links between guests, and a host's guests have none")
         if len(guests) < kind.MIN_GUESTS:
             raise Mistake(table.where, f"needs a topology of {kind.MIN_GUESTS} guests or more")
-        systems[name] = validate(kind, table, _memories(guests))
+        systems[name] = validate(kind, table, memories(guests))
     return systems
 
 
@@ -173,8 +157,8 @@ def _event(table: Merged, setup: Setup) -> Event:
     return Event(
         str(table.where[-1]),
         event.at,
-        {name: validate(GuestChange, each) for name, each in guests.items()},
-        {n: validate(Limit, each, _memories(setup.guests, vms[n])) for n, each in limits.items()},
+        {name: roster.change(each, setup.guests[name]) for name, each in guests.items()},
+        {n: validate(Limit, each, memories(setup.guests, vms[n])) for n, each in limits.items()},
         _systems(within("systems", "system", setup.systems), setup.guests),
     )
 

@@ -33,6 +33,8 @@ def check_host(experiment: Experiment) -> None:
     }
     # The images that the cache lacks, and one trial's copy.
     needed = sum(size for key, size in sizes.items() if not (data_sets / key).is_dir())
+    if experiment.nested:
+        needed *= 2  # Each is kept inside a volume for the host too.
     needed += max(sum(load.disk_size for load in setup.workloads) for setup in experiment.setups)
     if needed > (free := shutil.disk_usage(data_sets).free):
         raise InputError(
@@ -75,6 +77,7 @@ def run(experiment: Experiment, testbed: Testbed, folder: RunFolder) -> None:
         finished=None,
         error=None,
         **provenance.collect(testbed),
+        **(provenance.of_host(testbed) if experiment.nested else {}),
         **experiment.record(),
         packages=provenance.versions(testbed.image, packages) if packages else {},
         disks=[],
@@ -135,7 +138,7 @@ def _compare_data(experiment: Experiment, folder: RunFolder) -> None:
 
 def _disks(setup: Setup) -> Iterator[tuple[str, bool]]:
     """Yield each model that a workload will meet, and whether the host's cache is bypassed."""
-    for vm in filter(setup.on, setup.measured):
+    for vm in [machine.HOST] if setup.nested else filter(setup.on, setup.measured):
         changes = (event.guests[vm].disk for event in setup.events if vm in event.guests)
         for model in filter(None, (setup.guests[vm].disk, *changes)):
             yield model, setup.guests[vm].disk_direct

@@ -4,13 +4,14 @@ import re
 import shlex
 import threading
 import time
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
 from pathlib import Path, PurePosixPath
 from typing import Literal
 
-from pagecommons.machine import Cluster, Guest
+from pagecommons.machine import HOST, Cluster, Guest
+from pagecommons.machine.disk import DiskCounters, total
 from pagecommons.machine.job import Streams
 from pagecommons.results import store
 from pagecommons.results.store import Point
@@ -101,10 +102,12 @@ def _time(points: Sequence[Point]) -> float:
 
 
 class Sampler:
-    """Samples one guest."""
+    """Samples one guest.  If that is inside a host, its windows are also those of `host`."""
 
-    def __init__(self, guest: Guest, windows: Sequence[Window], series: Series) -> None:
-        self._guest, self._series = guest, series
+    def __init__(
+        self, guest: Guest, windows: Sequence[Window], series: Series, host: "Sampler | None" = None
+    ) -> None:
+        self._guest, self._series, self._host = guest, series, host
         self._windows = [window for window in windows if window.vm == guest.name]
         self._pid, self._booted = 0, 0.0
         self._requests = b""
@@ -132,12 +135,22 @@ class Sampler:
 
     def sample_disk(self) -> list[Point]:
         """Add the disk's counters to the series, and return them."""
-        sources: dict[str, int | None] = {"disk": None}
-        sources |= {f"disk.{each.name}": each.volume for each in self._windows if each.volume}
+        return self._add("disk", self._guest.disk.counters)
+
+    def _sample_requests(self) -> list[Point]:
+        """Likewise for what an inner guest has asked of its QEMU.  Asking takes the host's time."""
+        if not self._guest.nest:
+            return []
+        each = self._guest.nest.requests_by_volume()
+        return self._add("requests", lambda volume: total(each) if volume is None else each[volume])
+
+    def _add(self, prefix: str, read: Callable[[int | None], DiskCounters]) -> list[Point]:
+        sources: dict[str, int | None] = {prefix: None}
+        sources |= {f"{prefix}.{each.name}": each.volume for each in self._windows if each.volume}
         points = [
             Point(self._series.now(), self._guest.name, f"{source}.{counter}", value)
             for source, volume in sources.items()
-            for counter, value in asdict(self._guest.disk.counters(volume)).items()
+            for counter, value in asdict(read(volume)).items()
         ]
         self._series.points.extend(points)
         return points
@@ -161,7 +174,14 @@ class Sampler:
     def _mark_disk(self, name: str, edge: str) -> None:
         key = (self._guest.name, name, edge)
         if edge == "begin" or key not in self._series.marks:
-            self._series.marks[key] = self.sample_disk()
+            if self._host:
+                self._host._follow(name, edge)
+            self._series.marks[key] = [*self._sample_requests(), *self.sample_disk()]
+
+    def _follow(self, name: str, edge: str) -> None:
+        """Mark in a host the edge that one of its guests is at."""
+        self._guest.run(f"{self._snapshot()} >{_FOLDER}/{name}.{edge}", timeout=None)
+        self._mark_disk(name, edge)
 
     def _answer(self, data: bytes) -> None:
         *lines, self._requests = (self._requests + data).split(b"\n")
@@ -203,7 +223,9 @@ def samplers(
     watched: Collection[str] = (),
 ) -> Iterator[dict[str, Sampler]]:
     """Yield each guest's sampler.  The series' time starts once they all run."""
-    each = {name: Sampler(guest, windows, series) for name, guest in cluster.items()}
+    each: dict[str, Sampler] = {}
+    for name, guest in cluster.items():
+        each[name] = Sampler(guest, windows, series, each.get(HOST))
     for name, sampler in each.items():
         sampler.start(between, WATCHED_INTERVAL_S if name in watched else INTERVAL_S)
     series.origin = time.monotonic()

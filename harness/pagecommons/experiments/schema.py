@@ -12,7 +12,13 @@ from pagecommons.experiments.watch import METRICS as WATCHABLE
 from pagecommons.kernel import FLAVOURS
 from pagecommons.machine import TOPOLOGIES, GuestSpec
 from pagecommons.machine.disk import MODELS
-from pagecommons.machine.spec import DEFAULT_MEMORY
+from pagecommons.machine.spec import (
+    DEFAULT_MEMORY,
+    HOST_CACHES,
+    HOST_FILE_SYSTEMS,
+    IMAGE_FORMATS,
+    check_host_cache,
+)
 
 FORMAT = 1
 SCALES = ("smoke", "quick", "paper")
@@ -54,6 +60,27 @@ class GuestSettings(Settings):
         return self
 
 
+HostCache = Annotated[str, one_of("mode of the host's cache", HOST_CACHES)]
+
+
+class InnerSettings(GuestSettings):
+    """[guests.NAME], for a guest inside the host."""
+
+    kernel: Annotated[str, one_of("kernel", FLAVOURS)] | None = None
+    image_format: Annotated[str, one_of("image format", IMAGE_FORMATS)] = "raw"
+    shared_base: bool = False
+    host_cache: HostCache = "on"
+    host_file_system: Annotated[str, one_of("file system", HOST_FILE_SYSTEMS)] = "ext4"
+
+    @model_validator(mode="after")
+    def _has_a_base(self) -> Self:
+        try:
+            check_host_cache(self.host_cache, self.shared_base)
+        except InputError as error:
+            raise BadKeyError("host_cache", str(error)) from error
+        return self
+
+
 class Limit(Settings):
     """[events.NAME.workloads.NAME]"""
 
@@ -78,6 +105,7 @@ class GuestChange(Settings):
     """[events.NAME.guests.NAME]"""
 
     disk: Annotated[str, one_of("disk model", MODELS)] | None = None
+    host_cache: HostCache | None = None
     run: list[str] = Field(default_factory=list)
 
 

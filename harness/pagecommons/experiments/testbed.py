@@ -19,7 +19,7 @@ class Testbed:
     kernel: Kernel
     image: Image
     accelerator: str
-    # The kernels that variants name, by flavour.
+    # The kernels that variants and inner guests name, by flavour.
     named: Mapping[str, Kernel] = field(default_factory=dict)
 
     @property
@@ -33,4 +33,5 @@ class Testbed:
 
     def start(self, specs: Sequence[GuestSpec], logs: Path) -> AbstractContextManager[Cluster]:
         """Boot fresh guests, whose consoles go to `logs`."""
-        return machine.start(specs, self.kernel, self.image, self.accelerator, logs)
+        kernels = list(self.kernels.values())
+        return machine.start(specs, self.kernel, self.image, self.accelerator, logs, kernels)

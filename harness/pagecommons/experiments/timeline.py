@@ -116,5 +116,7 @@ def _apply(event: Event, setup: Setup, cluster: Cluster) -> None:
     for name, guest in event.guests.items():
         if guest.disk:
             cluster[name].disk.set_model(guest.disk)
+        if guest.host_cache and (nest := cluster[name].nest):
+            nest.set_host_cache(guest.host_cache)
         for command in guest.run:
             cluster[name].run(command, timeout=_COMMAND_TIMEOUT_S)

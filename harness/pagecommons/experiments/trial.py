@@ -1,6 +1,6 @@
 """One trial: boot, switch on, warm, measure, verify."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -12,13 +12,11 @@ from pagecommons.experiments.experiment import DataSets, Placed, Setup, Trial
 from pagecommons.experiments.sampler import CGROUPS, Series, Window, samplers
 from pagecommons.experiments.testbed import Testbed
 from pagecommons.machine import Cluster
-from pagecommons.machine.disk import volume_device
+from pagecommons.machine.disk import MOUNT_OPTIONS, volume_device
 from pagecommons.results import store
 from pagecommons.workloads.workload import Outcome, Stage, WorkloadError
 
 _SETUP_TIMEOUT_S = 600
-# As for /data, in vm-images/etc/fstab.
-_MOUNT_OPTIONS = "noatime,noinit_itable,no_prefetch_block_bitmaps"
 
 
 def run_trial(trial: Trial, testbed: Testbed, data_set: DataSets, logs: Path) -> dict[str, float]:
@@ -40,7 +38,7 @@ def run_trial(trial: Trial, testbed: Testbed, data_set: DataSets, logs: Path) ->
         timeline.warm(setup, stages)
         counted: dict[str, int] = {}
         try:
-            outcomes = _measure(cluster, setup, stages, series, counted)
+            outcomes, surveyed = _measure(cluster, setup, stages, series, counted)
         finally:
             store.write_series(logs, series.points)
 
@@ -52,7 +50,7 @@ def run_trial(trial: Trial, testbed: Testbed, data_set: DataSets, logs: Path) ->
     found = {
         name if vm == setup.workload.vm else f"{vm}/{name}": value
         for vm in setup.measured
-        for name, value in metrics.of_guest(setup, vm, outcomes, series).items()
+        for name, value in (metrics.of_guest(setup, vm, outcomes, series) | surveyed[vm]).items()
     }
     ops = sum(outcomes[load.name].ops for load in setup.on(setup.workload.vm))
     for enabled in setup.systems.values():
@@ -70,7 +68,7 @@ def _stage(load: Placed, cluster: Cluster, seed: int, logs: Path) -> Stage:
     stage = replace(stage, peers=peers, cgroup=cgroup, port=stage.port + load.volume)
     if load.volume:
         stage = replace(stage, folder=f"{stage.folder}/{load.name}")
-        options = f"X-mount.mkdir,{_MOUNT_OPTIONS}"
+        options = f"X-mount.mkdir,{MOUNT_OPTIONS}"
         guest.run(["mount", "-t", "ext4", "-o", options, volume_device(load.volume), stage.folder])
     stage.set_up()
     if load.memory_limit:
@@ -87,8 +85,10 @@ def _configure(cluster: Cluster, setup: Setup) -> None:
 
 
 def _check(cluster: Cluster, setup: Setup) -> None:
-    for vm in setup.measured:
+    for vm in filter(setup.on, setup.measured):
         loads, meminfo = setup.on(vm), cluster[vm].read("/proc/meminfo")
+        # Not the host's disk, which also counts what its file system and its readahead took.
+        used = nest.requests if (nest := cluster[vm].nest) else cluster[vm].disk.counters
         limits = {load.name: _lowest_limit(load, setup) for load in loads}
         wants = {load.name: load.settings.working_set for load in loads}
         wants = {name: min(size, limits[name] or size) for name, size in wants.items()}
@@ -96,7 +96,7 @@ def _check(cluster: Cluster, setup: Setup) -> None:
             beside = sum(wants.values()) - wants[load.name]
             with timeline.about(load, setup):
                 validity.check_exceeds_cache(load.settings, meminfo, limits[load.name], beside)
-                validity.check_cold(load.settings, cluster[vm].disk.counters(load.volume))
+                validity.check_cold(load.settings, used(load.volume))
 
 
 def _lowest_limit(load: Placed, setup: Setup) -> int | None:
@@ -110,25 +110,38 @@ def _measure(
     stages: Mapping[str, Stage],
     series: Series,
     counted: dict[str, int],
-) -> dict[str, Outcome]:
+) -> tuple[dict[str, Outcome], dict[str, dict[str, float]]]:
+    """Return each workload's outcome, and what the systems' surveys found in each guest."""
     windows = [Window(load.vm, load.name, load.volume, load.has_cgroup) for load in setup.workloads]
     with ExitStack() as systems:
         for enabled in setup.systems.values():
             systems.enter_context(enabled.measuring(cluster, counted))
         for name, settings in setup.guests.items():
-            cluster[name].disk.set_model(settings.disk)
+            if not cluster[name].nest:
+                cluster[name].disk.set_model(settings.disk)
         between = not setup.workload.settings.UNDISTURBED
         with samplers(cluster, series, windows, between, setup.watched) as each:
             outputs = timeline.play(setup, cluster, stages, each, series)
         for guest in cluster.values():
             guest.disk.set_model("native")
+        surveyed = _survey(cluster, setup, stages)
     outcomes = {}
     for load in setup.workloads:
         with timeline.about(load, setup):
             outcomes[load.name] = load.settings.parse(outputs[load.name])
             series.points += metrics.progress(load, outcomes[load.name], series)
             load.settings.verify(stages[load.name], outputs[load.name])
-    return outcomes
+    return outcomes, surveyed
+
+
+def _survey(
+    cluster: Cluster, setup: Setup, stages: Mapping[str, Stage]
+) -> dict[str, dict[str, float]]:
+    found: dict[str, dict[str, float]] = defaultdict(dict)
+    for enabled in setup.systems.values():
+        for vm, values in enabled.survey(cluster, stages).items():
+            found[vm].update(values)
+    return found
 
 
 @contextmanager

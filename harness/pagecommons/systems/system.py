@@ -6,7 +6,7 @@ import shlex
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, ClassVar, Protocol
 
 from pagecommons.base import plugins
 from pagecommons.base.errors import PagecommonsError
@@ -24,13 +24,27 @@ class InvalidTrialError(PagecommonsError):
     """The set-up ran, but does not measure what the experiment is about."""
 
 
+class Site(Protocol):
+    """Where a workload runs."""
+
+    @property
+    def guest(self) -> Guest: ...
+
+    @property
+    def folder(self) -> str:
+        """Where its file system is mounted."""
+
+
 class System(Settings):
     """A system's settings, as the table [systems.MODULE] gives them, and how to apply them."""
 
     # A folder in the guest with one integer a file.  It is read in every variant that has it.
     COUNTERS: ClassVar[str] = ""
     METRICS: ClassVar[Mapping[str, Metric]] = {}
+    # Guests with links between them, which a host's guests lack.
     MIN_GUESTS: ClassVar[int] = 1
+    # Whether it works only in topology `host`.
+    NEEDS_HOST: ClassVar[bool] = False
     NEEDS_PATCHES: ClassVar[bool] = True
 
     def apply(self, cluster: Cluster) -> None:
@@ -48,6 +62,19 @@ class System(Settings):
         What it adds to `counted` joins the first guest's counters, for `check` and `metrics`.
         """
         yield
+
+    def survey(self, cluster: Cluster, sites: Mapping[str, Site]) -> dict[str, dict[str, float]]:
+        """Return those of METRICS that are a state and not a change, for any guests, by name.
+
+        This is called once, as soon as the workloads have ended: within `measuring`, and with
+        their servers still up.  `sites` has each workload's, by its name.
+        """
+        return {}
+
+    @classmethod
+    def surveys(cls) -> bool:
+        """Tell whether it has a survey, so that even a guest with no workload may have METRICS."""
+        return cls.survey is not System.survey
 
     def check(self, change: Counters) -> None:
         """Raise InvalidTrialError if the system had no part in the measurement."""

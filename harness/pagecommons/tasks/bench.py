@@ -110,11 +110,15 @@ def _testbed(c: Context, chosen: "Experiment", flavour: str | None, accel: str |
     named = {name: _named_kernel(name) for name in chosen.kernels if name}
     # The kernel under test is the run's own: stock is there to be compared with.
     main = default or min(named.values(), key=lambda kernel: kernel.flavour == "stock")
+    named |= {name: _named_kernel(name) for name in chosen.inner_kernels if name not in named}
     if chosen.counts_instructions:
         ui.say("Accelerator: tcg (emulation), because the experiment counts instructions")
         return Testbed(main, image, "tcg", named)
     chained = c.config.get("accelerator") if accel in (None, "auto") else None
-    return Testbed(main, image, chained or choose_accelerator(accel or "auto", main), named)
+    if chosen.nested and chained == "kvm":
+        chained = None  # It may have been chosen for guests that need no nesting.
+    accelerator = chained or choose_accelerator(accel or "auto", main, chosen.nested)
+    return Testbed(main, image, accelerator, named)
 
 
 def _named_kernel(flavour: str) -> Kernel:
