@@ -11,6 +11,7 @@ from pathlib import Path
 from pagecommons.base import cache, process
 
 _SOURCE = Path(__file__).with_name("tsc.c")
+_HZ = 250  # CONFIG_HZ
 
 
 def boot_id() -> str:
@@ -18,12 +19,17 @@ def boot_id() -> str:
     return Path("/proc/sys/kernel/random/boot_id").read_text()
 
 
-def kernel_arguments() -> list[str]:
-    """Return what an emulated guest needs on its command line."""
+def kernel_arguments(late_cpus: bool = False) -> list[str]:
+    """Return what an emulated guest needs on its command line.
+
+    `late_cpus` is for one that brings CPUs online after its boot.  Each would calibrate anew.
+    """
     if platform.machine() != "x86_64":
         return ["no_timer_check"]
     entry = cache.entry("probes", f"tsc-{cache.key(_SOURCE, boot_id())}", _measure)
-    return ["no_timer_check", "tsc=reliable", f"tsc_early_khz={int((entry / 'khz').read_text())}"]
+    khz = int((entry / "khz").read_text())
+    words = ["no_timer_check", "tsc=reliable", f"tsc_early_khz={khz}"]
+    return [*words, f"lpj={khz * 1000 // _HZ}"] if late_cpus else words
 
 
 def _measure(folder: Path) -> None:

@@ -150,7 +150,7 @@ class _Boot:
 
     def nested(self, spec: GuestSpec, kernel: Kernel, inner: Mapping[GuestSpec, Kernel]) -> None:
         places = layout.plan(list(inner))
-        platform = self._platform(kernel, host_image(self._image))
+        platform = self._platform(kernel, host_image(self._image), late_cpus=True)
         theirs = [self._platform(own, self._image) for own in inner.values()]
         with hosting.stocked(spec, places, self._folder / ".volumes") as stocked:
             host = self._launch(self._record(stocked, kernel), platform, None, theirs)
@@ -171,13 +171,13 @@ class _Boot:
             await_boot(guest, silence=BOOT_SILENCE_S * (1 + len(guests)))
         hosting.note_pids(host, guests)
 
-    def _platform(self, kernel: Kernel, image: Image) -> qemu.Platform:
+    def _platform(self, kernel: Kernel, image: Image, late_cpus: bool = False) -> qemu.Platform:
         return qemu.Platform(
             self._accelerator,
             kernel.bzimage,
             image.root,
             local_disk(image, kernel.modules),
-            tuple(clock.kernel_arguments()) if self._accelerator == "tcg" else (),
+            tuple(clock.kernel_arguments(late_cpus)) if self._accelerator == "tcg" else (),
         )
 
     def _record(self, spec: GuestSpec, kernel: Kernel) -> Record:
