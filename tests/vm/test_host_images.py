@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -64,7 +65,9 @@ def test_only_the_base_is_cached_and_once_for_all(cluster):
 
 
 def test_the_mode_changes_while_the_guest_runs(cluster):
-    guest, written = cluster["guest1"], []
+    guest, other, written = cluster["guest1"], cluster["guest2"], []
+    # Its writeback would read the base into the cache, to fill its overlay's clusters.
+    other.pause()
     for mode, direct in (("on", [False, False]), ("off", [True, True]), ("base", [True, False])):
         guest.nest.set_host_cache(mode)
         assert opened_direct(guest) == [image.direct for image in guest.nest.images] == direct
@@ -73,7 +76,8 @@ def test_the_mode_changes_while_the_guest_runs(cluster):
         written.append(mode)
         assert digests(guest, "file", *written) == [DIGEST] * (1 + len(written))
         assert [size == 0 for size in cached(guest)] == direct
-    assert cluster["guest2"].run("ls /data").stdout.split() == ["file", "lost+found"]
+    other.resume()
+    assert other.run("ls /data").stdout.split() == ["file", "lost+found"]
 
 
 def test_an_image_may_be_qcow2_and_on_xfs(cluster):
@@ -85,6 +89,13 @@ def test_an_image_may_be_qcow2_and_on_xfs(cluster):
     before = guest.disk.counters()
     assert digests(guest, "file") == [DIGEST]
     assert guest.disk.counters().read_bytes - before.read_bytes > SIZE // 2
+
+
+def test_many_threads_may_ask_a_monitor_at_once(cluster):
+    guest = cluster["guest2"]
+    with ThreadPoolExecutor(8) as pool:
+        assert len(set(pool.map(lambda _: guest.ssh_port(), range(8)))) == 1
+        assert all(pool.map(lambda _: guest.nest.requests().reads, range(8)))
 
 
 def test_a_guest_that_is_ended_leaves_no_qemu_in_the_host(cluster):

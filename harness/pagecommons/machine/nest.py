@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import shlex
-import threading
 from collections.abc import Sequence
 from dataclasses import astuple
 from pathlib import Path
@@ -30,8 +29,6 @@ class Nest:
         self.host = host
         self._folder = folder
         self._record = record
-        # QEMU serves one connection, and sshd gives up on one that would have to wait.
-        self._monitor = threading.Lock()
 
     @property
     def pid(self) -> int:
@@ -82,8 +79,7 @@ class Nest:
             self.host.run(f"until {gone}; do sleep 0.05; done")
 
     def _execute(self, command: str, arguments: dict[str, object] | None = None) -> Any:
-        with self._monitor:
-            return monitor.execute(self._folder, command, arguments, _TIMEOUT_S)
+        return monitor.execute(self._folder, command, arguments, _TIMEOUT_S)
 
 
 class InnerDisk(Disk):
