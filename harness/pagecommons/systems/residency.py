@@ -10,7 +10,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from pagecommons.base.errors import PagecommonsError
 from pagecommons.base.ranges import Ranges, Run
@@ -18,7 +18,7 @@ from pagecommons.systems import image_map
 from pagecommons.systems.image_map import Layer
 
 if TYPE_CHECKING:
-    from pagecommons.machine import Guest
+    from pagecommons.machine import Guest, Nest
 
 _FOLDER = "/data"
 _DEVICE = "/dev/vdc"
@@ -153,11 +153,10 @@ def parse(output: str, kinds: Iterable[str]) -> dict[str, Ranges]:
     return {kind: Ranges(found) for kind, found in runs.items()}
 
 
-def _nest(guest: Guest) -> Any:
-    nest = getattr(guest, "nest", None)
-    if nest is None:
+def _nest(guest: Guest) -> Nest:
+    if guest.nest is None:
         raise PagecommonsError(f"{guest.name} runs in no host: use the topology `host`")
-    return nest
+    return guest.nest
 
 
 def _list(machine: Guest, arguments: Sequence[str], kinds: Iterable[str]) -> dict[str, Ranges]:
