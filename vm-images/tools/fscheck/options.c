@@ -140,8 +140,10 @@ static void mark_skipped(void)
 
 	while (list)
 		availability[kind_named(strsep(&list, ","))] = SKIPPED;
-	if (availability[READ] == SKIPPED || availability[WRITE] == SKIPPED)
-		errx(BAD_USAGE, "--skip: read and write cannot be left out");
+	if (availability[READ] == SKIPPED)
+		errx(BAD_USAGE, "--skip: read cannot be left out");
+	if (availability[WRITE] == SKIPPED && availability[DIRECT_WRITE] == SKIPPED)
+		errx(BAD_USAGE, "--skip: write and direct_write cannot both be left out");
 	if (!options.remount)
 		availability[REMOUNT] = SKIPPED;
 	if (!options.cgroup)

@@ -226,6 +226,10 @@ static void add_filling(struct plan *plan, int file)
 	struct op op = { .kind = WRITE, .main = side_at(plan, file, 0) };
 
 	op.length = options.file_size - below(plan, options.file_size / 2);
+	if (availability[WRITE] == SKIPPED) {
+		op.kind = DIRECT_WRITE;
+		op.length = round_down(op.length, block_size);
+	}
 	add(plan, op);
 }
 
