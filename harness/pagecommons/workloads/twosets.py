@@ -57,7 +57,7 @@ class Twosets(Application):
         fio.fill(stage, f"{stage.folder}/{_PRIVATE}", self.scratch_size)
         options = []
         for step, name in enumerate((_BASE, _PRIVATE), 1):
-            options += fio.job(name, **self._access(stage, step, name))
+            options += fio.job(name, **self._access(stage, step, name), bs=MIB)
         if self.warmup:
             options += self._mixed(stage, 3, self.warmup)
         self._read(stage, "warm", options, self.warmup + self.working_set / _SLOWEST_BYTES_PER_S)
@@ -80,6 +80,7 @@ class Twosets(Application):
         return fio.job(
             "mixed",
             **self._access(stage, step, f"{_BASE}:{_PRIVATE}"),
+            bs=self.block_size,
             file_service_type="roundrobin",
             norandommap=1,
             time_based=1,
@@ -89,4 +90,4 @@ class Twosets(Application):
     def _access(self, stage: Stage, step: int, files: str) -> dict[str, object]:
         # Guests that read in step would fetch the base file's blocks for each other.
         seed = zlib.crc32(f"{stage.guest.name} {stage.seed} {step}".encode())
-        return {"filename": files, "rw": "randread", "bs": self.block_size, "randseed": seed}
+        return {"filename": files, "rw": "randread", "randseed": seed}
