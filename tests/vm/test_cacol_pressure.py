@@ -10,6 +10,7 @@ from pagecommons.proof import filesystems
 from support.batch import send
 from support.cached_files import PAGE
 from support.cacol_host import cacol_host
+from support.guests import eventually
 
 # For free pages and the page cache together.  The floors come to nearly half of it.
 ROOM = 64 * MIB
@@ -92,6 +93,31 @@ def test_idle_machine_within_its_floor_keeps_its_set(host, streamer):
     assert kept(host, idle, SET) == 1
 
 
+def await_idleness(host, position):
+    """For a second, a machine still counts as active."""
+    assert eventually(lambda: host.status()["vms"][position]["idle_ms"] > 1100)
+
+
+def test_of_two_busy_machines_the_larger_pays(host):
+    host.leave_room(ROOM)
+    size = 22 * MIB
+    busy, streamed = paths = [host.sparse_image() for _ in range(2)]
+    for path in paths:
+        host.start(path)
+    fill(host, busy, size)
+    touch = f"while [ -e /data/go ]; do head -c {PAGE} {busy}; sleep 0.1; done"
+    host.guest.run(f"touch /data/go; ({touch}) >/dev/null 2>&1 & echo $! >/tmp/toucher")
+    try:
+        stream = Stream(host, streamed, times=2)
+        for _ in range(12):
+            stream.advance(ROOM // 4)
+    finally:
+        host.guest.run("rm /data/go; tail --pid=$(cat /tmp/toucher) -s 0.1 -f /dev/null")
+    first, second = host.status()["vms"]
+    assert first["floor_bytes"] < 0.75 * size and second["evictions"] * PAGE > ROOM
+    assert kept(host, busy, size) > 0.85
+
+
 def test_least_recently_active_machine_pays_first_and_down_to_its_floor(host):
     host.leave_room(ROOM + 16 * MIB)
     size = 24 * MIB
@@ -101,7 +127,9 @@ def test_least_recently_active_machine_pays_first_and_down_to_its_floor(host):
     # Its pages are the older, and only one of them is used again.
     fill(host, recent, size)
     fill(host, idle, size)
+    await_idleness(host, 1)
     host.read(recent, 0, PAGE)
+    await_idleness(host, 0)
     assert kept(host, recent, size) == kept(host, idle, size) == 1
 
     stream = Stream(host, streamed, times=2)

@@ -115,7 +115,8 @@ def test_the_manual_s_options_make_only_the_overlay_direct(cluster):
         coproc QEMU {{ exec {shlex.join(qemu)} -qmp stdio; }}
         ask() {{ echo "$1" >&${{QEMU[1]}}; grep -m1 -E 'return|error' <&${{QEMU[0]}} >&2; }}
         show() {{ for f in vm1.qcow2 base.raw; do
-            grep ^flags: /proc/$QEMU_PID/fdinfo/$(find /proc/$QEMU_PID/fd -lname /data/$f -printf %f)
+            fd=$(find /proc/$QEMU_PID/fd -lname /data/$f -printf %f)
+            grep ^flags: /proc/$QEMU_PID/fdinfo/$fd
         done; }}
         ask '{{"execute": "qmp_capabilities"}}'; show
         ask '{reopen}'; show
