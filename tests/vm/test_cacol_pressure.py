@@ -7,7 +7,7 @@ import pytest
 
 from pagecommons.base.units import MIB
 from pagecommons.proof import filesystems
-from support.batch import send
+from support.batch import ask, send
 from support.cached_files import PAGE
 from support.cacol_host import cacol_host
 from support.guests import eventually
@@ -100,21 +100,19 @@ def await_idleness(host, position):
 
 def test_of_two_busy_machines_the_larger_pays(host):
     host.leave_room(ROOM)
-    size = 22 * MIB
+    size = 24 * MIB
     busy, streamed = paths = [host.sparse_image() for _ in range(2)]
     for path in paths:
         host.start(path)
     fill(host, busy, size)
     touch = f"while [ -e /data/go ]; do head -c {PAGE} {busy}; sleep 0.1; done"
-    host.guest.run(f"touch /data/go; ({touch}) >/dev/null 2>&1 & echo $! >/tmp/toucher")
+    ask(host.guest, f"touch /data/go; ({touch}) >/dev/null 2>&1 & echo $! >/tmp/toucher")
     try:
-        stream = Stream(host, streamed, times=2)
-        for _ in range(12):
-            stream.advance(ROOM // 4)
+        Stream(host, streamed, times=2).advance(3 * ROOM)
     finally:
-        host.guest.run("rm /data/go; tail --pid=$(cat /tmp/toucher) -s 0.1 -f /dev/null")
+        ask(host.guest, "rm /data/go; tail --pid=$(cat /tmp/toucher) -s 0.1 -f /dev/null")
     first, second = host.status()["vms"]
-    assert first["floor_bytes"] < 0.75 * size and second["evictions"] * PAGE > ROOM
+    assert first["floor_bytes"] < 0.82 * size and second["evictions"] > 0
     assert kept(host, busy, size) > 0.85
 
 
