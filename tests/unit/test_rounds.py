@@ -177,3 +177,20 @@ def test_a_mistake_in_a_command_names_its_key(tmp_path, keys, message):
     with pytest.raises(InputError) as caught:
         loader.load(tmp_path / "mine.toml", "quick")
     assert message in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    "name", ["duplicate_mib", "metadata_pct", "adaptive_switches", "guest_reads_per_op"]
+)
+def test_a_command_may_name_a_metric_after_one_of_a_system_that_it_lacks(tmp_path, name):
+    own = f"metrics.{name} = {{pattern = '(a)', unit = 'mine', better = 'lower'}}"
+    (tmp_path / "mine.toml").write_text(f'[workloads.command]\ncommand = "x"\n{own}')
+    assert loader.load(tmp_path / "mine.toml", "quick").record()["metrics"][name]["unit"] == "mine"
+
+
+def test_a_command_may_not_take_the_metric_of_a_system_that_is_on(tmp_path):
+    own = "metrics.adaptive_switches = {pattern = '(a)', unit = 'mine', better = 'lower'}"
+    text = f'systems.basecache = {{}}\n[workloads.command]\ncommand = "x"\n{own}'
+    (tmp_path / "mine.toml").write_text(text)
+    with pytest.raises(InputError, match="itself measures adaptive_switches"):
+        loader.load(tmp_path / "mine.toml", "quick")

@@ -55,10 +55,15 @@ STEADY_METRICS = {"overall_ops_per_s": Metric("ops/s", "higher", timed=True)}
 _SPARE_DISK = 256 * MIB
 
 
-def harness_metrics() -> set[str]:
-    """Return the names of the metrics that come from counters, and not from a workload's tool."""
-    of_systems = (name for kind in system.available().values() for name in kind.METRICS)
-    of_disks = (*DISK_METRICS, *WRITE_METRICS, *INNER_METRICS)
+def harness_metrics(setup: "Setup | None" = None) -> set[str]:
+    """Return the names of the metrics that come from counters, and not from a workload's tool.
+
+    With `setup`, only those that it can have: a new system must not take a name from an old file.
+    """
+    kinds = setup.reporting if setup else system.available().values()
+    of_systems = (name for kind in kinds for name in kind.METRICS)
+    inner = INNER_METRICS if not setup or setup.nested else {}
+    of_disks = (*DISK_METRICS, *WRITE_METRICS, *inner)
     return {*of_disks, *CGROUP_METRICS, *SAMPLER_METRICS, *of_systems}
 
 
@@ -204,6 +209,15 @@ class Setup:
             specs.append(replace(spec, **guest.model_dump(include=set(INNER_FIELDS))))
         return specs
 
+    @property
+    def reporting(self) -> list[type[System]]:
+        """The systems whose metrics a trial may yield."""
+        return [
+            kind
+            for name, kind in system.available().items()
+            if name in self.systems or (kind.COUNTERS and kind.REPORTS_WHEN_OFF)
+        ]
+
     def metrics(self, vm: str | None = None) -> dict[str, Metric]:
         """Return every metric that a trial may yield for a guest: by default, the first's."""
         vm = vm or self.workload.vm
@@ -216,9 +230,8 @@ class Setup:
         for load in self.on(vm):
             found.update(load.metrics())
         found |= DISK_METRICS | (INNER_METRICS if self.nested else {})
-        for name, kind in system.available().items():
-            if kind.COUNTERS or name in self.systems:
-                found.update(kind.METRICS)
+        for kind in self.reporting:
+            found.update(kind.METRICS)
         if any(isinstance(load.settings, Application) for load in loads):
             found |= WRITE_METRICS | SAMPLER_METRICS
         return found | watched

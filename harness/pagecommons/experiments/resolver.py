@@ -171,7 +171,7 @@ def _check_needs(setup: Setup, tables: Sections) -> None:
             raise Mistake(where, f"{load.kind} runs alone, with no other workload and no event")
         if len(setup.on(load.vm)) > MAX_VOLUMES:
             raise Mistake(where, f"a guest runs at most {MAX_VOLUMES} workloads")
-        ours = {*harness_metrics(), *setup.guests[load.vm].watch}
+        ours = {*harness_metrics(setup), *setup.guests[load.vm].watch}
         ours.update(STEADY_METRICS if load.steady_after else ())
         if taken := sorted(load.settings.declared.keys() & ours):
             raise Mistake(where, f"the harness itself measures {taken[0]}: choose another name")

@@ -31,6 +31,7 @@ class Basecache(System):
         "bypassed_bytes_per_op": Metric("B/op", "higher"),
         "adaptive_switches": Metric("switches", "lower"),
     }
+    REPORTS_WHEN_OFF: ClassVar[bool] = False
 
     mode: Annotated[str, one_of("mode", MODES)] = "drop"
 

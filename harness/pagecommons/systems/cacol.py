@@ -38,6 +38,7 @@ class Cacol(System):
         "cacol_evictions_per_op": Metric("pages/op", "lower"),
         "metadata_pct": Metric("%", "lower"),
     }
+    REPORTS_WHEN_OFF: ClassVar[bool] = False
     NEEDS_HOST: ClassVar[bool] = True
 
     def apply(self, cluster: Cluster) -> None:

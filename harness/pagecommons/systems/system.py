@@ -41,6 +41,8 @@ class System(Settings):
     # A folder in the guest with one integer a file.  It is read in every variant that has it.
     COUNTERS: ClassVar[str] = ""
     METRICS: ClassVar[Mapping[str, Metric]] = {}
+    # Whether its COUNTERS give METRICS even in a variant that leaves it off.
+    REPORTS_WHEN_OFF: ClassVar[bool] = True
     # Guests with links between them, which a host's guests lack.
     MIN_GUESTS: ClassVar[int] = 1
     # Whether it works only in topology `host`.
