@@ -6,7 +6,7 @@ from pagecommons.proof import kunit
 
 SUITES = {
     "cleancache_kunit": ["cleancache"],
-    "doubledecker_kunit": ["doubledecker_policy"],
+    "doubledecker_kunit": ["doubledecker_directory", "doubledecker_policy"],
     "puma_kunit": ["puma_latency", "puma_ledger", "puma_placement", "puma_wire"],
 }
 
