@@ -21,10 +21,16 @@ def pytest_itemcollected(item: pytest.Item) -> None:
             item.add_marker(name)
 
 
-def pytest_report_collectionfinish(items: list[pytest.Item]) -> list[str]:
+def _flavours(items: list[pytest.Item]) -> list[str]:
     chosen = os.environ.get("PAGECOMMONS_TEST_KERNEL") or "perf"
-    in_guests = (item for item in items if item.path.parent.name == "vm")
-    used = {name for item in in_guests for name in getattr(item, "fixturenames", ())}
+    used = {name for item in items for name in getattr(item, "fixturenames", ())}
     flavours = {"kernel": chosen, "debug_kernel": "debug"}
-    needed = [flavour for fixture, flavour in flavours.items() if fixture in used]
-    return [f"kernels needed: {' '.join(needed)}"] if needed else []
+    return [flavour for fixture, flavour in flavours.items() if fixture in used]
+
+
+def pytest_report_collectionfinish(items: list[pytest.Item]) -> list[str]:
+    in_guests = [item for item in items if item.path.parent.name == "vm"]
+    # These compile modules within a time limit, which a whole kernel would exceed.
+    compiling = [item for item in in_guests if "developer" in getattr(item, "fixturenames", ())]
+    needs = {"kernels": _flavours(in_guests), "objects": _flavours(compiling)}
+    return [f"{what} needed: {' '.join(flavours)}" for what, flavours in needs.items() if flavours]

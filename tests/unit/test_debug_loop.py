@@ -107,7 +107,8 @@ GUEST_TESTS = """
 import pytest
 kernel = pytest.fixture(lambda: None, name="kernel")
 debug_kernel = pytest.fixture(lambda: None, name="debug_kernel")
-def test_quick(kernel): pass
+developer = pytest.fixture(lambda: None, name="developer")
+def test_quick(kernel, developer): pass
 def test_slow(debug_kernel): assert not "well"
 """
 
@@ -126,13 +127,15 @@ def test_the_selected_tests_get_their_kernels_and_their_lanes(
 ):
     write(tiny.root, {"tests/vm/test_it.py": GUEST_TESTS})
     shutil.copy(CONFTEST, tiny.root / "tests")
-    flavours = []
+    flavours, restored = [], []
+    monkeypatch.setattr(test_task, "restore_objects", restored.append)
     monkeypatch.setattr(test_task, "build_for_tests", flavours.append)
     monkeypatch.setattr(os, "sched_getaffinity", lambda pid: {0, 1})
     environment = {"PAGECOMMONS_TEST_KERNEL": "perf"}
 
     lanes = test_task._prepare(["tests", "-k", expression], environment)
     assert (sorted(flavours), len(lanes)) == (sorted(built), 4 if len(built) > 1 else 1)
+    assert restored == (["perf"] if "quick" in expression else [])
     assert pytests.run(lanes, environment) == status
     output = capfd.readouterr().out
     assert all(output.count(summary) == 1 for summary in summaries)

@@ -9,7 +9,7 @@ import pytest
 
 from pagecommons.base import project
 from pagecommons.base.errors import InputError, PagecommonsError
-from pagecommons.kernel import build_kernel, checkpatch, source
+from pagecommons.kernel import build_kernel, checkpatch, restore_objects, source
 from pagecommons.kernel.kbuild import BuildError
 from pagecommons.kernel.series import PatchError
 from support import tiny_kernel
@@ -89,6 +89,19 @@ def test_modules_are_built_against_their_own_kernel(tiny):
     replace_in(tiny.patches / SECOND, "int later", "int late")
     append(module / "one.c", "int edited;\n")
     assert "later" not in (build_kernel().source / "mm/vmscan.c").read_text()
+
+
+def test_restored_objects_leave_a_module_edit_nothing_else_to_compile(tiny):
+    module = write(tiny.root / "module", MODULE)
+    build_kernel()
+    replace_in(tiny.patches / SECOND, "int late", "int later")
+    build_kernel()
+    replace_in(tiny.patches / SECOND, "int later", "int late")
+    restore_objects("perf")
+    tiny.steps()
+    append(module / "one.c", "int edited;\n")
+    build_kernel()
+    assert tiny.steps() == ["one.c"]
 
 
 def test_a_compiler_error_names_the_users_file_and_the_log(tiny):

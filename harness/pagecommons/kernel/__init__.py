@@ -1,5 +1,12 @@
 """Builds kernels: source, series, configuration and modules."""
 
-from pagecommons.kernel.build import FLAVOURS, Build, Kernel, build_kernel, rebuild_modules
+from pagecommons.kernel.build import (
+    FLAVOURS,
+    Build,
+    Kernel,
+    build_kernel,
+    rebuild_modules,
+    restore_objects,
+)
 
-__all__ = ["FLAVOURS", "Build", "Kernel", "build_kernel", "rebuild_modules"]
+__all__ = ["FLAVOURS", "Build", "Kernel", "build_kernel", "rebuild_modules", "restore_objects"]

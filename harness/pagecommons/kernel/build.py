@@ -68,6 +68,14 @@ def build_kernel(
     return _build(flavour, source, configs, None)
 
 
+def restore_objects(flavour: str) -> None:
+    """Compile now what the next change to module/ would have to wait for.
+
+    A kernel stays in the cache when its workspace goes on to another series, or is removed.
+    """
+    _build(flavour, None, (), None, with_objects=True)
+
+
 def rebuild_modules(build: Build) -> Kernel:
     """Return the kernel of an earlier build, with module/ as it now stands."""
     try:
@@ -78,7 +86,11 @@ def rebuild_modules(build: Build) -> Kernel:
 
 
 def _build(
-    flavour: str, source: Path | None, configs: Sequence[Path], only_kernel: str | None
+    flavour: str,
+    source: Path | None,
+    configs: Sequence[Path],
+    only_kernel: str | None,
+    with_objects: bool = False,
 ) -> Kernel:
     names = _FRAGMENTS[choose("kernel", flavour, FLAVOURS)]
     kbuild.check_cache_path()
@@ -115,6 +127,9 @@ def _build(
     if files:
         name = f"{flavour}-{cache.key(kernel_hash, modules_hash)}"
         installed = cache.entry("kernel-modules", name, make_modules)
+    if with_objects:
+        with cache.lock(lock):
+            compile_kernel()
     if not workspace.source.is_dir():
         # The kernel has outlived its workspace, or was built from a like source elsewhere.
         with cache.lock(lock), ui.step("Restoring the kernel source"):

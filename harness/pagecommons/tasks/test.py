@@ -15,7 +15,7 @@ from invoke.tasks import task
 
 from pagecommons.base import process, project, pytests, ui
 from pagecommons.base.errors import InputError, PagecommonsError
-from pagecommons.kernel import checkpatch
+from pagecommons.kernel import checkpatch, restore_objects
 from pagecommons.tasks.common import build_for_tests, command_line, precheck
 
 _PYTHON_FILES = ("harness", "tests", "tasks.py")
@@ -32,8 +32,9 @@ _LANES = (
     "debug_kernel and not hostile_guest",
     "hostile_guest",
 )
-# tests/conftest.py prints this.
+# tests/conftest.py prints these.
 _KERNELS = re.compile(r"^kernels needed: (.*)$", re.MULTILINE)
+_OBJECTS = re.compile(r"^objects needed: (.*)$", re.MULTILINE)
 
 T = TypeVar("T")
 
@@ -113,12 +114,14 @@ def _run_linter(name: str) -> None:
 
 def _prepare(selection: list[str], environment: dict[str, str]) -> list[list[str]]:
     """Build what the selected tests need, and return the arguments of each pytest to run."""
-    needed = _KERNELS.search(pytests.collect(selection, environment))
-    flavours = needed[1].split() if needed else []
+    collected = pytests.collect(selection, environment)
+    flavours, objects = (" ".join(line.findall(collected)).split() for line in (_KERNELS, _OBJECTS))
     # Side by side, since each has long steps that use one core.
     builds = [_in_background(partial(build_for_tests, flavour)) for flavour in flavours]
     for build in builds:
         build.result()
+    for flavour in objects:
+        restore_objects(flavour)
     # An emulated guest keeps about one core busy.
     if len(flavours) > 1 and len(os.sched_getaffinity(0)) > 1:
         return [[*selection, "-m", marks] for marks in _LANES]
