@@ -10,16 +10,10 @@
 #include <asm/page.h>
 
 #include "policy.h"
+#include "wire.h"
 
 #define DD_MAX_VMS	256
-#define DD_MAX_POOLS	256		/* of one VM */
 #define DD_BATCH	(SZ_2M / PAGE_SIZE)
-
-enum dd_store {
-	DD_MEMORY,
-	DD_SSD,
-	DD_NR_STORES
-};
 
 /**
  * struct dd_object - One stored page.  Its data is the caller's business.
@@ -41,6 +35,7 @@ struct dd_object {
  * struct dd_pool - The pages of one cgroup.
  * @vm: Its owner.
  * @slot: Its index in the VM's pools.
+ * @id: The guest's name for it, only to be shown.
  * @weight: Against the VM's other pools in @store.  May change at any time.
  * @store: Where new pages go.  May change too: pages that are left in the other
  *	store have no weight there, and still hit until they are evicted.
@@ -52,6 +47,7 @@ struct dd_object {
 struct dd_pool {
 	struct dd_vm *vm;
 	u32 slot;
+	u64 id;
 	u32 weight;
 	enum dd_store store;
 	bool dead;
