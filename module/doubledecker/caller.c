@@ -64,10 +64,10 @@ static bool exchange(unsigned int nr)
 {
 	long err = nr ? call(nr, epoch) : 0;
 
-	if (!err) {
-		dd_outbox_answered(requests, nr);
+	if (!err)
+		err = dd_outbox_answered(requests, nr);
+	if (!err)
 		return true;
-	}
 	pr_info("lost the host's cache (%ld)\n", err);
 	epoch = 0;
 	dd_outbox_restart(false);
@@ -78,14 +78,16 @@ static bool exchange(unsigned int nr)
 /*
  * Begin a call with the last of the outbox, having sent the rest.  Returns how
  * many requests that is, which leaves room for one more; or -ENOTCONN.
+ *
+ * What is added meanwhile is left to the sender, or reclaim could starve a reader.
  */
 static int begin(void)
 {
-	unsigned int nr;
+	unsigned int nr, until = dd_outbox_head();
 	bool more;
 
 	while (epoch) {
-		nr = dd_outbox_collect(requests, DD_MAX_REQUESTS - 1, &more);
+		nr = dd_outbox_collect(requests, DD_MAX_REQUESTS - 1, until, &more);
 		if (!more)
 			return nr;
 		exchange(nr);

@@ -201,6 +201,8 @@ int dd_insert(struct dd_pool *pool, struct dd_object *object, u64 ticket,
 {
 	if (ticket <= pool->vm->last_ticket)
 		return -EINVAL;
+	/* Even if it is refused, so that the pool's floor can rise past it. */
+	pool->vm->last_ticket = ticket;
 	if (!make_room(pool->vm, pool->store, out))
 		return -ENOSPC;
 	object->store = pool->store;

@@ -121,6 +121,7 @@ static void bad_slots_and_tickets_are_refused(struct kunit *test)
 
 	pool->vm->directory->capacity[DD_MEMORY] = 0;
 	KUNIT_EXPECT_EQ(test, put_as(test, pool, 8), -ENOSPC);
+	KUNIT_EXPECT_EQ(test, dd_pool_floor(pool), 8);
 }
 
 static void only_a_full_store_evicts_and_the_oldest_go(struct kunit *test)

@@ -47,23 +47,20 @@ static void pool_usage(struct cleancache_pool *pool, struct cleancache_pool_usag
 
 static u64 migrate(u64 ticket, struct cleancache_pool *pool)
 {
-	return slot_of(pool) < 0 ? ticket : dd_outbox_migrate(slot_of(pool), ticket);
+	return slot_of(pool) < 0 ? ticket : dd_outbox_migrate(slot_of(pool), pool->id, ticket);
 }
 
 static u64 put_page_in_pool(struct page *page)
 {
 	struct cleancache_pool *pool;
-	u64 ticket;
-	int slot;
+	u64 ticket = 0;
 
 	rcu_read_lock();
 	pool = cleancache_folio_pool(page_folio(page));
-	slot = pool ? slot_of(pool) : -1;
+	if (pool && slot_of(pool) >= 0)
+		ticket = dd_outbox_put(slot_of(pool), pool->id, page);
 	rcu_read_unlock();
-	if (slot < 0)
-		return 0;
 
-	ticket = dd_outbox_put(slot, page);
 	if (dd_outbox_filling())
 		dd_caller_kick();
 	return ticket;

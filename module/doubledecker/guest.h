@@ -25,15 +25,17 @@ void dd_outbox_exit(void);
 int dd_outbox_add_pool(const struct cleancache_pool *pool);
 void dd_outbox_change_pool(unsigned int slot, const struct cleancache_pool *pool);
 void dd_outbox_remove_pool(unsigned int slot);
-u64 dd_outbox_put(unsigned int slot, struct page *page);
-u64 dd_outbox_migrate(unsigned int slot, u64 ticket);
+u64 dd_outbox_put(unsigned int slot, u64 pool_id, struct page *page);
+u64 dd_outbox_migrate(unsigned int slot, u64 pool_id, u64 ticket);
 void dd_outbox_drop(u64 ticket);
 bool dd_outbox_filling(void);
 bool dd_holds(u64 ticket);
 
 /* And these are for the one caller. */
-unsigned int dd_outbox_collect(struct dd_request *requests, unsigned int room, bool *more);
-void dd_outbox_answered(const struct dd_request *requests, unsigned int nr);
+unsigned int dd_outbox_head(void);
+unsigned int dd_outbox_collect(struct dd_request *requests, unsigned int room,
+			       unsigned int until, bool *more);
+int dd_outbox_answered(const struct dd_request *requests, unsigned int nr);
 void dd_outbox_restart(bool open);
 
 /* caller.c */

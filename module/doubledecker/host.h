@@ -12,7 +12,7 @@
 /**
  * struct dd_machine - A virtual machine that has called, or been given a weight.
  * @mutex: Serialises its calls and its reset.  Taken before guest memory is touched.
- * @pid: Of the process that made it.
+ * @pid: Of the thread that made it, which in QEMU is the main one.
  * @weight: Outlasts its reboots.
  * @epoch: The guest's, while it has @vm.
  * @vm: Its pages, from DD_HELLO on.  Changed under both @mutex and dd_lock.

@@ -121,12 +121,13 @@ static u64 new_ticket(unsigned int slot)
 	return (u64)slot << DD_SLOT_SHIFT | ++last_number;
 }
 
-u64 dd_outbox_put(unsigned int slot, struct page *page)
+/* The pool may have gone since the caller found it, and its slot to another. */
+u64 dd_outbox_put(unsigned int slot, u64 pool_id, struct page *page)
 {
 	struct dd_request *request;
 
 	guard(spinlock_irqsave)(&lock);
-	request = slots[slot].id ? append(DD_PUT, slot, last_number + 1) : NULL;
+	request = slots[slot].id == pool_id ? append(DD_PUT, slot, last_number + 1) : NULL;
 	if (!request)
 		return 0;
 	copy_highpage(pages[request - ring], page);
@@ -134,12 +135,13 @@ u64 dd_outbox_put(unsigned int slot, struct page *page)
 	return new_ticket(slot);
 }
 
-u64 dd_outbox_migrate(unsigned int slot, u64 ticket)
+u64 dd_outbox_migrate(unsigned int slot, u64 pool_id, u64 ticket)
 {
 	struct dd_request *request;
 
 	guard(spinlock_irqsave)(&lock);
-	if (!is_open || !slots[slot].id || dd_slot_of(ticket) == slot || !dd_holds(ticket))
+	if (!is_open || slots[slot].id != pool_id || dd_slot_of(ticket) == slot ||
+	    !dd_holds(ticket))
 		return ticket;
 	request = append(DD_MIGRATE, slot, dd_number_of(ticket));
 	if (!request)
@@ -161,8 +163,18 @@ static bool outdated(const struct dd_request *request)
 	       slots[request->slot].floor;
 }
 
-/* Take what is to be said next.  Pages stay put until dd_outbox_answered(). */
-unsigned int dd_outbox_collect(struct dd_request *requests, unsigned int room, bool *more)
+unsigned int dd_outbox_head(void)
+{
+	guard(spinlock_irqsave)(&lock);
+	return head;
+}
+
+/*
+ * Take what is to be said next, up to an earlier dd_outbox_head().  Pages stay put
+ * until dd_outbox_answered().
+ */
+unsigned int dd_outbox_collect(struct dd_request *requests, unsigned int room,
+			       unsigned int until, bool *more)
 {
 	unsigned int slot, nr = 0;
 
@@ -186,7 +198,7 @@ unsigned int dd_outbox_collect(struct dd_request *requests, unsigned int room, b
 			.value = slots[slot].weight,
 		};
 	}
-	while (sent != head) {
+	while (sent != until) {
 		if (nr == room)
 			return nr;
 		if (!outdated(&ring[sent % RING_SIZE]))
@@ -197,7 +209,8 @@ unsigned int dd_outbox_collect(struct dd_request *requests, unsigned int room, b
 	return nr;
 }
 
-void dd_outbox_answered(const struct dd_request *request, unsigned int nr)
+/* Returns -ESTALE if the host is ahead of us, as after a snapshot is restored. */
+int dd_outbox_answered(const struct dd_request *request, unsigned int nr)
 {
 	guard(spinlock_irqsave)(&lock);
 	tail = sent;
@@ -207,12 +220,15 @@ void dd_outbox_answered(const struct dd_request *request, unsigned int nr)
 
 		if (request->op != DD_PUT && request->op != DD_GET)
 			continue;
+		if (request->status == -EINVAL || request->value > last_number)
+			return -ESTALE;
 		if (request->value > slot->floor)
 			WRITE_ONCE(slot->floor, request->value);
 		/* The host had no memory for the pool. */
 		if (request->status == -ENXIO && slot->id)
 			__set_bit(index, to_set);
 	}
+	return 0;
 }
 
 /* The host has nothing of ours.  No call is in progress. */

@@ -25,10 +25,15 @@ void dd_entitle(struct dd_share *shares, int nr, u64 capacity)
 
 	for (i = 0; i < nr; i++)
 		total += shares[i].weight;
-	for (i = 0; i < nr; i++)
-		shares[i].entitlement =
-			total ? mul_u64_u64_div_u64(capacity, shares[i].weight, total) :
-				div_u64(capacity, nr);
+	for (i = 0; i < nr; i++) {
+		if (!total)
+			shares[i].entitlement = div_u64(capacity, nr);
+		else if (shares[i].weight)
+			shares[i].entitlement = mul_u64_u64_div_u64(capacity, shares[i].weight,
+								    total);
+		else
+			shares[i].entitlement = 0;
+	}
 }
 
 /* One that is empty has nothing to give, however little it is entitled to. */

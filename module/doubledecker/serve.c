@@ -183,7 +183,11 @@ long dd_serve(struct kvm_vcpu *vcpu, unsigned long address, unsigned long nr,
 		}
 		if (request->op == DD_PUT || request->op == DD_GET)
 			WRITE_ONCE(machine->pages, machine->pages + 1);
-		request->status = serve_one(vcpu, machine->vm, request);
+		/* It holds every VM's lock for longer than the others do. */
+		if (request->op == DD_STAT_POOL && request + 1 < end)
+			request->status = -EINVAL;
+		else
+			request->status = serve_one(vcpu, machine->vm, request);
 		cond_resched();
 	}
 	return kvm_vcpu_write_guest(vcpu, address, machine->requests, size) ? -EFAULT : 0;

@@ -36,7 +36,7 @@ enum dd_store {
  *	its store, and @value its weight.
  * @DD_DESTROY_POOL: Free the pool in @slot, and its pages.
  * @DD_STAT_POOL: Answer with the pool's use in @ticket, its entitlement in
- *	@address and its evictions in @value.
+ *	@address and its evictions in @value.  Only as the last request of a call.
  * @DD_PUT: Keep the page at @address as @ticket, in the pool in @slot.  Each
  *	ticket must be greater than the last.
  * @DD_GET: Write the page to @address, and forget it.  This and @DD_PUT answer
