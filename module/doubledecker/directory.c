@@ -189,7 +189,8 @@ static bool make_room(struct dd_vm *vm, enum dd_store store, struct list_head *o
 /**
  * dd_insert - Add a page to a pool, in the store that the pool uses now.
  * @pool: From dd_pool_find().
- * @object: The page.  It stays the caller's if this fails.
+ * @object: The page.  It stays the caller's if this fails.  NULL, for one that
+ *	the caller has refused, only spends the ticket.
  * @ticket: Its name.
  * @out: Gets what was evicted for it, even if this fails.
  *
@@ -203,7 +204,7 @@ int dd_insert(struct dd_pool *pool, struct dd_object *object, u64 ticket,
 		return -EINVAL;
 	/* Even if it is refused, so that the pool's floor can rise past it. */
 	pool->vm->last_ticket = ticket;
-	if (!make_room(pool->vm, pool->store, out))
+	if (!object || !make_room(pool->vm, pool->store, out))
 		return -ENOSPC;
 	object->store = pool->store;
 	return enter(pool, object, ticket);

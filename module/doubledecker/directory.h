@@ -42,6 +42,7 @@ struct dd_object {
  * @dead: It takes no pages, and is being emptied.
  * @fifo: Its objects in each store, by rising ticket.
  * @used: How many they are.
+ * @hits: For the caller to count.
  * @evictions: Objects that it has lost for want of room.
  */
 struct dd_pool {
@@ -53,6 +54,7 @@ struct dd_pool {
 	bool dead;
 	struct list_head fifo[DD_NR_STORES];
 	u64 used[DD_NR_STORES];
+	u64 hits;
 	u64 evictions;
 };
 

@@ -22,38 +22,21 @@ static bool vm_uses(const struct dd_vm *vm, enum dd_store store)
 	return false;
 }
 
-/*
- * The policy sees a slot that is empty, or whose owner has left the store, with
- * no weight.  So that it differs from a user of weight 0 when all have that,
- * every user's weight is then 1.
- */
-static void weigh(struct dd_share *shares, const unsigned long *users, int nr)
-{
-	int i;
-
-	for_each_set_bit(i, users, nr)
-		if (shares[i].weight)
-			return;
-	for_each_set_bit(i, users, nr)
-		shares[i].weight = 1;
-}
-
 static struct dd_share *vm_shares(struct dd_directory *directory, enum dd_store store)
 {
 	struct dd_share *shares = directory->shares;
-	DECLARE_BITMAP(users, DD_MAX_VMS) = {};
 	u32 slot;
 
 	for (slot = 0; slot < DD_MAX_VMS; slot++) {
 		struct dd_vm *vm = directory->vms[slot];
+		bool uses = vm && vm_uses(vm, store);
 
-		shares[slot] = (struct dd_share){ .used = vm ? vm->used[store] : 0 };
-		if (vm && vm_uses(vm, store)) {
-			shares[slot].weight = vm->weight;
-			__set_bit(slot, users);
-		}
+		shares[slot] = (struct dd_share){
+			.used = vm ? vm->used[store] : 0,
+			.weight = uses ? vm->weight : 0,
+			.absent = !uses,
+		};
 	}
-	weigh(shares, users, DD_MAX_VMS);
 	dd_entitle(shares, DD_MAX_VMS, directory->capacity[store]);
 	return shares;
 }
@@ -61,19 +44,18 @@ static struct dd_share *vm_shares(struct dd_directory *directory, enum dd_store 
 static struct dd_share *pool_shares(struct dd_vm *vm, enum dd_store store, u64 pages)
 {
 	struct dd_share *shares = vm->directory->shares;
-	DECLARE_BITMAP(users, DD_MAX_POOLS) = {};
 	u32 slot;
 
 	for (slot = 0; slot < DD_MAX_POOLS; slot++) {
 		struct dd_pool *pool = vm->pools[slot];
+		bool uses = pool_uses(pool, store);
 
-		shares[slot] = (struct dd_share){ .used = pool ? pool->used[store] : 0 };
-		if (pool_uses(pool, store)) {
-			shares[slot].weight = pool->weight;
-			__set_bit(slot, users);
-		}
+		shares[slot] = (struct dd_share){
+			.used = pool ? pool->used[store] : 0,
+			.weight = uses ? pool->weight : 0,
+			.absent = !uses,
+		};
 	}
-	weigh(shares, users, DD_MAX_POOLS);
 	dd_entitle(shares, DD_MAX_POOLS, pages);
 	return shares;
 }
@@ -91,38 +73,47 @@ u64 dd_pool_entitlement(struct dd_pool *pool)
 	return pool->dead ? 0 : pool_shares(pool->vm, pool->store, pages)[pool->slot].entitlement;
 }
 
-static struct dd_object *oldest_of_vm(struct dd_vm *vm, enum dd_store store)
+static struct dd_object *oldest_among(struct dd_vm *vm, const unsigned long *slots,
+				      enum dd_store store)
 {
 	struct dd_object *oldest = NULL, *object;
 	u32 slot;
 
-	for (slot = 0; slot < DD_MAX_POOLS; slot++) {
-		object = vm->pools[slot] ? dd_oldest(vm->pools[slot], store) : NULL;
+	for_each_set_bit(slot, slots, DD_MAX_POOLS) {
+		object = dd_oldest(vm->pools[slot], store);
 		if (object && (!oldest || object->ticket < oldest->ticket))
 			oldest = object;
 	}
 	return oldest;
 }
 
+/* Mark the pools that are to pay. */
+static void pick_pools(struct dd_vm *vm, enum dd_store store, unsigned long *slots)
+{
+	int slot;
+
+	if (vm->directory->global) {
+		for (slot = 0; slot < DD_MAX_POOLS; slot++)
+			if (vm->pools[slot] && vm->pools[slot]->used[store])
+				__set_bit(slot, slots);
+		return;
+	}
+	/* The pools divide what the VM has, be it more or less than its due. */
+	slot = dd_pick_victim(pool_shares(vm, store, vm->used[store]), DD_MAX_POOLS, DD_BATCH);
+	if (slot >= 0)
+		__set_bit(slot, slots);
+}
+
 /* Evict up to a batch of a VM's pages.  Returns how many. */
 unsigned int dd_evict_from(struct dd_vm *vm, enum dd_store store, struct list_head *out)
 {
-	struct dd_pool *pool = NULL;
+	DECLARE_BITMAP(slots, DD_MAX_POOLS) = {};
 	struct dd_object *object;
 	unsigned int nr;
-	int victim;
 
-	if (!vm->directory->global) {
-		/* The pools divide what the VM has, be it more or less than its due. */
-		victim = dd_pick_victim(pool_shares(vm, store, vm->used[store]),
-					DD_MAX_POOLS, DD_BATCH);
-		if (victim < 0)
-			return 0;
-		pool = vm->pools[victim];
-	}
-
+	pick_pools(vm, store, slots);
 	for (nr = 0; nr < DD_BATCH; nr++) {
-		object = pool ? dd_oldest(pool, store) : oldest_of_vm(vm, store);
+		object = oldest_among(vm, slots, store);
 		if (!object)
 			break;
 		object->pool->evictions++;

@@ -5,9 +5,18 @@
 #include <linux/kvm_host.h>
 
 #include "directory.h"
+#include "ssd.h"
 
 #define DD_DEFAULT_WEIGHT	100
 #define DD_MAX_WEIGHT		10000
+
+/* A cache is not worth an OOM kill, or the reserves. */
+#define DD_GFP	(GFP_KERNEL | __GFP_NORETRY | __GFP_NOMEMALLOC | __GFP_NOWARN)
+
+static inline u64 dd_mib_to_pages(unsigned int mib)
+{
+	return (u64)mib << (20 - PAGE_SHIFT);
+}
 
 /**
  * struct dd_machine - A virtual machine that has called, or been given a weight.
@@ -19,6 +28,7 @@
  * @calls: Hypercalls that it has made.
  * @pages: Puts and gets in them.
  * @requests: The call in progress.  The guest cannot change this copy.
+ * @reads: For each of them, the read of the SSD that it waits for, if any.
  */
 struct dd_machine {
 	struct mutex mutex;
@@ -29,6 +39,7 @@ struct dd_machine {
 	u64 calls;
 	u64 pages;
 	struct dd_request requests[DD_MAX_REQUESTS];
+	struct dd_io *reads[DD_MAX_REQUESTS];
 };
 
 /* Protects dd_directory and all in it.  Taken in reclaim, never in interrupts. */
@@ -43,24 +54,39 @@ void dd_machine_reset(struct kvm *kvm);
 void dd_machine_destroy(struct kvm *kvm);
 void dd_machines_destroy(void);
 void dd_machines_each(void (*fn)(struct dd_machine *machine, void *data), void *data);
+u64 dd_machine_metadata(struct dd_machine *machine);
 
-/* memory.c */
+/* store.c */
 struct dd_page {
 	struct dd_object object;
 	union {
-		struct page *page;
+		/* By the object's store.  Zeroed, it is no data in either. */
+		union {
+			struct page *page;
+			struct dd_block block;
+		} data;
 		struct rcu_head rcu;
 	};
 };
 
 #define to_dd_page(ptr)	container_of(ptr, struct dd_page, object)
 
-struct dd_page *dd_page_alloc(bool with_data);
+struct dd_page *dd_page_alloc(void);
+struct dd_page *dd_page_copy(struct kvm_vcpu *vcpu, gpa_t address, enum dd_store store);
 void dd_page_free(struct dd_page *stored);
 void dd_pages_free(struct list_head *objects);
-void dd_memory_resize(u64 pages);
+unsigned int dd_store_trim(enum dd_store store, u64 most);
+void dd_store_resize(enum dd_store store, u64 pages);
+
+/* memory.c */
+struct page *dd_memory_keep(struct page *page);
+void dd_memory_release(struct page *page);
 int dd_memory_init(void);
 void dd_memory_exit(void);
+
+/* listing.c */
+int dd_listing_init(void);
+void dd_listing_exit(void);
 
 /* serve.c */
 long dd_serve(struct kvm_vcpu *vcpu, unsigned long address, unsigned long nr,

@@ -4,6 +4,7 @@
  */
 
 #include <linux/cleanup.h>
+#include <linux/rhashtable.h>
 #include <linux/slab.h>
 #include <linux/xarray.h>
 
@@ -123,4 +124,24 @@ void dd_machines_each(void (*fn)(struct dd_machine *machine, void *data), void *
 	guard(mutex)(&machines_mutex);
 	xa_for_each(&machines, key, machine)
 		fn(machine, data);
+}
+
+/* Bytes of the host's that account for a machine's pages.  Needs dd_lock. */
+u64 dd_machine_metadata(struct dd_machine *machine)
+{
+	u64 bytes = kmalloc_size_roundup(sizeof(*machine));
+	struct dd_vm *vm = machine->vm;
+	int slot;
+
+	if (!vm)
+		return bytes;
+	bytes += kmalloc_size_roundup(sizeof(*vm));
+	for (slot = 0; slot < DD_MAX_POOLS; slot++)
+		if (vm->pools[slot])
+			bytes += kmalloc_size_roundup(sizeof(struct dd_pool));
+	bytes += (vm->used[DD_MEMORY] + vm->used[DD_SSD]) *
+		 kmalloc_size_roundup(sizeof(struct dd_page));
+
+	guard(rcu)();
+	return bytes + rcu_dereference(vm->objects.tbl)->size * sizeof(void *);
 }

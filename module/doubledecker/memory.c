@@ -3,71 +3,39 @@
  * The memory store: a page of the host's for each object, given up under pressure.
  */
 
-#include <linux/cleanup.h>
+#include <linux/moduleparam.h>
 #include <linux/shrinker.h>
-#include <linux/slab.h>
 #include <linux/swap.h>
 
 #include "host.h"
 
-/* A cache is not worth an OOM kill, or the reserves. */
-#define DD_GFP	(GFP_KERNEL | __GFP_NORETRY | __GFP_NOMEMALLOC | __GFP_NOWARN)
-
 static struct shrinker *shrinker;
+static unsigned int memory_mib;
 
-struct dd_page *dd_page_alloc(bool with_data)
+static int set_memory_mib(const char *text, const struct kernel_param *param)
 {
-	struct dd_page *stored = kzalloc(sizeof(*stored), DD_GFP);
+	int err = param_set_uint_minmax(text, param, 0, totalram_pages() / dd_mib_to_pages(1));
 
-	if (!stored || !with_data)
-		return stored;
-	stored->page = alloc_page(DD_GFP);
-	if (!stored->page) {
-		kfree(stored);
-		return NULL;
-	}
-	inc_node_page_state(stored->page, NR_KERNEL_MISC_RECLAIMABLE);
-	return stored;
+	if (!err)
+		dd_store_resize(DD_MEMORY, dd_mib_to_pages(memory_mib));
+	return err;
 }
 
-void dd_page_free(struct dd_page *stored)
+module_param_call(memory_mib, set_memory_mib, param_get_uint, &memory_mib, 0644);
+MODULE_PARM_DESC(memory_mib, "Size of the memory store");
+
+/* Take a reference, and count the page in MemAvailable. */
+struct page *dd_memory_keep(struct page *page)
 {
-	if (stored->page) {
-		dec_node_page_state(stored->page, NR_KERNEL_MISC_RECLAIMABLE);
-		__free_page(stored->page);
-	}
-	kfree_rcu(stored, rcu);
+	get_page(page);
+	inc_node_page_state(page, NR_KERNEL_MISC_RECLAIMABLE);
+	return page;
 }
 
-void dd_pages_free(struct list_head *objects)
+void dd_memory_release(struct page *page)
 {
-	struct dd_object *object, *next;
-
-	list_for_each_entry_safe(object, next, objects, fifo) {
-		dd_page_free(to_dd_page(object));
-		cond_resched();
-	}
-}
-
-/* Evict a batch, if the store has more than @most pages. */
-static unsigned int evict_above(u64 most)
-{
-	unsigned int nr = 0;
-	LIST_HEAD(objects);
-
-	scoped_guard(spinlock, &dd_lock)
-		if (dd_directory.used[DD_MEMORY] > most)
-			nr = dd_evict(&dd_directory, DD_MEMORY, &objects);
-	dd_pages_free(&objects);
-	return nr;
-}
-
-void dd_memory_resize(u64 pages)
-{
-	scoped_guard(spinlock, &dd_lock)
-		dd_directory.capacity[DD_MEMORY] = pages;
-	while (evict_above(pages))
-		;
+	dec_node_page_state(page, NR_KERNEL_MISC_RECLAIMABLE);
+	put_page(page);
 }
 
 static unsigned long count_pages(struct shrinker *shrinker, struct shrink_control *sc)
@@ -77,7 +45,7 @@ static unsigned long count_pages(struct shrinker *shrinker, struct shrink_contro
 
 static unsigned long scan_pages(struct shrinker *shrinker, struct shrink_control *sc)
 {
-	unsigned int nr = evict_above(0);
+	unsigned int nr = dd_store_trim(DD_MEMORY, 0);
 
 	if (!nr)
 		return SHRINK_STOP;

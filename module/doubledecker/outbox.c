@@ -3,8 +3,9 @@
  * What a guest has yet to tell its host.
  *
  * Reclaim never waits for an exit: a put is copied to a ring, or refused if that
- * is full.  Drops and migrations share the ring, which keeps them in order.  A
- * drop that does not fit is forgotten, and the host evicts its page in time.
+ * is full.  Drops and migrations share the ring, which keeps them in order.  Drops
+ * of adjacent tickets share an entry.  One that does not fit is forgotten, and the
+ * host evicts its page in time.
  * Changes to pools must not be lost, so they are flags on their slots.
  */
 
@@ -150,17 +151,34 @@ u64 dd_outbox_migrate(unsigned int slot, u64 pool_id, u64 ticket)
 	return new_ticket(slot);
 }
 
+static bool extend_drop(struct dd_request *request, unsigned int slot, u64 number)
+{
+	if (request->op != DD_DROP || request->slot != slot || request->value == DD_MAX_RUN - 1)
+		return false;
+	if (number == request->ticket - 1)
+		request->ticket--;
+	else if (number != request->ticket + request->value + 1)
+		return false;
+	request->value++;
+	return true;
+}
+
 void dd_outbox_drop(u64 ticket)
 {
+	unsigned int slot = dd_slot_of(ticket);
+	u64 number = dd_number_of(ticket);
+
 	guard(spinlock_irqsave)(&lock);
-	append(DD_DROP, dd_slot_of(ticket), dd_number_of(ticket));
+	if (head == sent || !extend_drop(&ring[(head - 1) % RING_SIZE], slot, number))
+		append(DD_DROP, slot, number);
 }
 
 /* Is it for a pool that has gone, and whose slot may now be another's? */
 static bool outdated(const struct dd_request *request)
 {
-	return (request->op == DD_MIGRATE ? request->value : request->ticket) <=
-	       slots[request->slot].floor;
+	u64 last = request->op == DD_MIGRATE ? request->value : request->ticket + request->value;
+
+	return last <= slots[request->slot].floor;
 }
 
 unsigned int dd_outbox_head(void)

@@ -14,25 +14,28 @@
 
 /**
  * dd_entitle - Divide some pages by weight.
- * @shares: Among whom.  If none has any weight, all are equal.
+ * @shares: Among whom.  If none has any weight, all but the absent are equal.
  * @nr: How many they are.
  * @capacity: The pages.  Rounding leaves fewer than @nr of them to nobody.
  */
 void dd_entitle(struct dd_share *shares, int nr, u64 capacity)
 {
+	int i, present = 0;
 	u64 total = 0;
-	int i;
 
-	for (i = 0; i < nr; i++)
-		total += shares[i].weight;
 	for (i = 0; i < nr; i++) {
-		if (!total)
-			shares[i].entitlement = div_u64(capacity, nr);
-		else if (shares[i].weight)
-			shares[i].entitlement = mul_u64_u64_div_u64(capacity, shares[i].weight,
-								    total);
+		total += shares[i].weight;
+		present += !shares[i].absent;
+	}
+	for (i = 0; i < nr; i++) {
+		struct dd_share *share = &shares[i];
+
+		if (share->weight)
+			share->entitlement = mul_u64_u64_div_u64(capacity, share->weight, total);
+		else if (total || share->absent)
+			share->entitlement = 0;
 		else
-			shares[i].entitlement = 0;
+			share->entitlement = div_u64(capacity, present);
 	}
 }
 

@@ -83,6 +83,17 @@ static void with_no_weights_all_are_equal(struct kunit *test)
 	KUNIT_EXPECT_EQ(test, shares[0].entitlement, CAPACITY / 2);
 }
 
+static void with_no_weights_the_absent_still_have_nothing(struct kunit *test)
+{
+	struct dd_share shares[] = { { .absent = true }, {}, {} };
+
+	dd_entitle(shares, ARRAY_SIZE(shares), 1000);
+	KUNIT_EXPECT_EQ(test, shares[0].entitlement, 0);
+	KUNIT_EXPECT_EQ(test, shares[1].entitlement, 500);
+	dd_entitle(shares, 1, 1000);
+	KUNIT_EXPECT_EQ(test, shares[0].entitlement, 0);
+}
+
 static void weight_zero_has_only_what_the_others_leave(struct kunit *test)
 {
 	struct dd_share shares[] = { { .weight = 1 }, { .weight = 0 } };
@@ -171,6 +182,7 @@ static struct kunit_case policy_cases[] = {
 	KUNIT_CASE(entitlements_follow_the_weights),
 	KUNIT_CASE(the_largest_weights_and_stores_do_not_overflow),
 	KUNIT_CASE(with_no_weights_all_are_equal),
+	KUNIT_CASE(with_no_weights_the_absent_still_have_nothing),
 	KUNIT_CASE(weight_zero_has_only_what_the_others_leave),
 	KUNIT_CASE(with_no_over_user_the_nearest_to_it_pays),
 	KUNIT_CASE(the_empty_never_pay),

@@ -70,29 +70,46 @@ static int put(struct kvm_vcpu *vcpu, struct dd_pool *pool, struct dd_request *r
 
 	if (!PAGE_ALIGNED(request->address))
 		return -EINVAL;
-	stored = dd_page_alloc(true);
-	if (!stored)
-		return -ENOMEM;
+	stored = dd_page_copy(vcpu, request->address, pool->store);
 
-	err = kvm_vcpu_read_guest(vcpu, request->address, page_address(stored->page), PAGE_SIZE);
-	if (!err) {
-		guard(spinlock)(&dd_lock);
-		err = dd_insert(pool, &stored->object, request->ticket, &evicted);
+	scoped_guard(spinlock, &dd_lock) {
+		err = dd_insert(pool, IS_ERR(stored) ? NULL : &stored->object, request->ticket,
+				&evicted);
 		request->value = dd_pool_floor(pool);
 	}
+	dd_pages_free(&evicted);
+	if (IS_ERR(stored))
+		return err == -EINVAL ? err : PTR_ERR(stored);
 	if (err)
 		dd_page_free(stored);
-	dd_pages_free(&evicted);
 	return err;
 }
 
-static int take(struct kvm_vcpu *vcpu, struct dd_vm *vm, struct dd_request *request)
+/* Answer a get, with NULL for a miss. */
+static int deliver(struct kvm_vcpu *vcpu, struct dd_vm *vm, struct dd_request *request,
+		   const void *data)
+{
+	struct dd_pool *pool = dd_pool_find(vm, request->slot);
+
+	if (!data)
+		return -ENOENT;
+	if (kvm_vcpu_write_guest(vcpu, request->address, data, PAGE_SIZE))
+		return -EFAULT;
+	if (pool)
+		WRITE_ONCE(pool->hits, pool->hits + 1);
+	return 0;
+}
+
+/* If this sets @read, finish_reads() has the last word. */
+static int get(struct kvm_vcpu *vcpu, struct dd_vm *vm, struct dd_request *request,
+	       struct dd_io **read)
 {
 	struct dd_pool *pool = dd_pool_find(vm, request->slot);
 	struct dd_object *object;
-	int err = 0;
+	struct dd_page *stored;
+	int err = -ENOENT;
 
-	if (request->op == DD_GET && !PAGE_ALIGNED(request->address))
+	if (!PAGE_ALIGNED(request->address))
 		return -EINVAL;
 	scoped_guard(spinlock, &dd_lock) {
 		object = dd_take(vm, request->ticket);
@@ -100,16 +117,60 @@ static int take(struct kvm_vcpu *vcpu, struct dd_vm *vm, struct dd_request *requ
 	}
 	if (!object)
 		return -ENOENT;
-	if (request->op == DD_GET)
-		err = kvm_vcpu_write_guest(vcpu, request->address,
-					   page_address(to_dd_page(object)->page), PAGE_SIZE);
-	dd_page_free(to_dd_page(object));
+
+	stored = to_dd_page(object);
+	if (object->store == DD_SSD)
+		*read = dd_ssd_read(&stored->data.block);
+	else
+		err = deliver(vcpu, vm, request, page_address(stored->data.page));
+	dd_page_free(stored);
 	return err;
+}
+
+static void finish_reads(struct kvm_vcpu *vcpu, struct dd_machine *machine, unsigned int nr)
+{
+	unsigned long deadline = dd_ssd_deadline();
+	struct dd_request *request;
+	struct dd_io *read;
+	unsigned int i;
+
+	dd_ssd_submit();
+	for (i = 0; i < nr; i++) {
+		read = machine->reads[i];
+		if (!read)
+			continue;
+		machine->reads[i] = NULL;
+		request = &machine->requests[i];
+		request->status = deliver(vcpu, machine->vm, request, dd_ssd_wait(read, deadline));
+		dd_ssd_put(read);
+		cond_resched();
+	}
+}
+
+static int drop(struct dd_vm *vm, struct dd_request *request)
+{
+	struct dd_object *object;
+	LIST_HEAD(objects);
+	u64 i;
+
+	if (request->value >= DD_MAX_RUN || request->ticket > U64_MAX - request->value)
+		return -EINVAL;
+	scoped_guard(spinlock, &dd_lock) {
+		for (i = 0; i <= request->value; i++) {
+			object = dd_take(vm, request->ticket + i);
+			if (object)
+				list_add_tail(&object->fifo, &objects);
+		}
+	}
+	if (list_empty(&objects))
+		return -ENOENT;
+	dd_pages_free(&objects);
+	return 0;
 }
 
 static int migrate(struct dd_pool *pool, struct dd_request *request)
 {
-	struct dd_page *heir = dd_page_alloc(false);
+	struct dd_page *heir = dd_page_alloc();
 	struct dd_object *old;
 
 	if (!heir)
@@ -117,14 +178,16 @@ static int migrate(struct dd_pool *pool, struct dd_request *request)
 	scoped_guard(spinlock, &dd_lock) {
 		old = dd_migrate(pool, request->ticket, &heir->object, request->value);
 		if (!IS_ERR(old))
-			swap(heir->page, to_dd_page(old)->page);
+			swap(heir->data, to_dd_page(old)->data);
 	}
 	dd_page_free(IS_ERR(old) ? heir : to_dd_page(old));
 	return PTR_ERR_OR_ZERO(old);
 }
 
-static int serve_one(struct kvm_vcpu *vcpu, struct dd_vm *vm, struct dd_request *request)
+static int serve_one(struct kvm_vcpu *vcpu, struct dd_machine *machine,
+		     struct dd_request *request)
 {
+	struct dd_vm *vm = machine->vm;
 	struct dd_pool *pool = dd_pool_find(vm, request->slot);
 
 	switch (request->op) {
@@ -137,8 +200,9 @@ static int serve_one(struct kvm_vcpu *vcpu, struct dd_vm *vm, struct dd_request 
 	case DD_PUT:
 		return pool ? put(vcpu, pool, request) : -ENXIO;
 	case DD_GET:
+		return get(vcpu, vm, request, &machine->reads[request - machine->requests]);
 	case DD_DROP:
-		return take(vcpu, vm, request);
+		return drop(vm, request);
 	case DD_MIGRATE:
 		return pool ? migrate(pool, request) : -ENXIO;
 	default:
@@ -176,19 +240,20 @@ long dd_serve(struct kvm_vcpu *vcpu, unsigned long address, unsigned long nr,
 	if (!machine->vm || machine->epoch != epoch)
 		return -ESTALE;
 
-	for (; request < end; request++) {
-		if (request->op == DD_BYE) {
-			dd_machine_stop(machine);
-			return 0;
-		}
+	for (; request < end && request->op != DD_BYE; request++) {
 		if (request->op == DD_PUT || request->op == DD_GET)
 			WRITE_ONCE(machine->pages, machine->pages + 1);
 		/* It holds every VM's lock for longer than the others do. */
 		if (request->op == DD_STAT_POOL && request + 1 < end)
 			request->status = -EINVAL;
 		else
-			request->status = serve_one(vcpu, machine->vm, request);
+			request->status = serve_one(vcpu, machine, request);
 		cond_resched();
+	}
+	finish_reads(vcpu, machine, nr);
+	if (request < end) {
+		dd_machine_stop(machine);
+		return 0;
 	}
 	return kvm_vcpu_write_guest(vcpu, address, machine->requests, size) ? -EFAULT : 0;
 }

@@ -4,7 +4,8 @@
  *
  * KVM_HC_PAGE_CACHE takes the physical address of an array of requests, how many
  * they are, and the guest's epoch.  The host serves them in order, and writes
- * the array back.  The call returns 0, or:
+ * the array back.  A get's page may be written as late as that.  The call returns
+ * 0, or:
  *
  *   -EINVAL   too many requests, or epoch 0
  *   -EFAULT   the array is not in the guest's memory
@@ -20,6 +21,7 @@
 #define DD_VERSION	1
 #define DD_MAX_REQUESTS	128
 #define DD_MAX_POOLS	256		/* of one VM */
+#define DD_MAX_RUN	64		/* tickets in one DD_DROP */
 
 enum dd_store {
 	DD_MEMORY,
@@ -41,7 +43,7 @@ enum dd_store {
  *	ticket must be greater than the last.
  * @DD_GET: Write the page to @address, and forget it.  This and @DD_PUT answer
  *	in @value with a ticket at or below which the pool in @slot holds nothing.
- * @DD_DROP: Forget @ticket.
+ * @DD_DROP: Forget @ticket, and the @value tickets after it.
  * @DD_MIGRATE: Move @ticket to the pool in @slot, as the new ticket @value.
  */
 enum dd_op {

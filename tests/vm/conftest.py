@@ -22,6 +22,7 @@ from pagecommons.image import Image, build_image
 from pagecommons.kernel import Kernel, build_kernel
 from pagecommons.machine import HOST, Cluster, Guest, GuestError, GuestSpec, topology_specs
 from pagecommons.machine.accelerator import nesting_problem
+from support import doubledecker
 from support.batch import together
 from support.injection import Injector
 from support.shared_guest import SharedGuest
@@ -143,16 +144,30 @@ def fail(guest: Guest, debug_kernel: Kernel) -> Injector:
     return Injector(guest, debug_kernel)
 
 
+@pytest.fixture(scope="session")
+def dd_cluster(boot_debug: Callable[..., Cluster]) -> Cluster:
+    """A debug host with both of DoubleDecker's stores, a debug guest1 and a perf guest2."""
+    return doubledecker.start(boot_debug)
+
+
+@pytest.fixture
+def dd_guest(dd_cluster: Cluster) -> Iterator[Guest]:
+    """guest1, whose files and cgroups go with the test."""
+    yield dd_cluster["guest1"]
+    doubledecker.tidy(dd_cluster["guest1"])
+
+
 def _filesystem(item: pytest.Item) -> str:
     return item.callspec.params.get("filesystem", "") if hasattr(item, "callspec") else ""
 
 
 def pytest_collection_modifyitems(items: list[pytest.Item]) -> None:
-    """Run the tests of `hostile_guest` last, in an order that seldom reformats."""
+    """Run the tests that share guests last, in an order that seldom reformats."""
 
-    def order(item: pytest.Item) -> tuple[bool, str]:
-        shares = "hostile_guest" in getattr(item, "fixturenames", ())
-        return shares, _filesystem(item) if shares else ""
+    def order(item: pytest.Item) -> tuple[bool, bool, str]:
+        fixtures = getattr(item, "fixturenames", ())
+        shares = "hostile_guest" in fixtures
+        return shares, "dd_cluster" in fixtures, _filesystem(item) if shares else ""
 
     items.sort(key=order)
 

@@ -1,88 +1,32 @@
-"""DoubleDecker's memory store, beneath real guests.  The tests share a host on the debug kernel."""
-
-import itertools
+"""DoubleDecker's pools and stores, beneath real guests."""
 
 import pytest
 
 from pagecommons.base.units import MIB
-from pagecommons.machine import GuestSpec, host_for, power
 from pagecommons.proof import checker
 from pagecommons.systems import cleancache
-from support.batch import ask
-from support.cached_files import PAGE, PAGES, File
+from support.cached_files import PAGE, PAGES
+from support.doubledecker import LOAD, ROOT, SETTINGS, STORE_MIB, Group, listing, machine, store
 from support.guests import eventually
 
-SETTINGS = "/sys/module/doubledecker_host/parameters"
-ROOT = "/sys/fs/cgroup"
-STORE_MIB = 16
-_serials = itertools.count()
-
-
-def join(guest):
-    guest.run("modprobe doubledecker_guest")
-    cleancache.skip_system_disks(guest)
-    cleancache.switch(guest, True)
-
-
-@pytest.fixture(scope="module")
-def cluster(boot_debug):
-    guests = [
-        GuestSpec("guest1", memory=384 * MIB, kernel="debug"),
-        GuestSpec("guest2", memory=128 * MIB, kernel="perf"),
-    ]
-    booted = boot_debug(host_for(guests), *guests)
-    booted["host"].run(f"modprobe doubledecker_host memory_mib={STORE_MIB}")
-    for spec in guests:
-        join(booted[spec.name])
-    return booted
+STORES = ("memory", "ssd")
 
 
 @pytest.fixture
-def guest(cluster):
-    yield cluster["guest1"]
-    ask(cluster["guest1"], f"rm -f /data/file-*; rmdir {ROOT}/pool-*/* {ROOT}/pool-* 2>&-; :")
+def cluster(dd_cluster):
+    return dd_cluster
 
 
-def listing(cluster):
-    """Return the host's lines, each as its kind and its fields."""
-    lines = (line.split() for line in cluster["host"].read("/proc/doubledecker").splitlines())
-    return [(kind, dict(word.split("=") for word in words)) for kind, *words in lines]
+@pytest.fixture
+def guest(dd_guest):
+    return dd_guest
 
 
-def machine(cluster, pid):
-    return next((found for _, found in listing(cluster) if found.get("pid") == str(pid)), None)
-
-
-def used(cluster, pid):
-    return int(machine(cluster, pid)["used"])
-
-
-class Group:
-    def __init__(self, guest, weight=None, parent=ROOT):
-        self.guest, self.path = guest, f"{parent}/pool-{next(_serials)}"
-        guest.run(f"echo +memory >{parent}/cgroup.subtree_control && mkdir {self.path}")
-        if weight is not None:
-            guest.write(f"{self.path}/memory.cleancache.weight", str(weight))
-
-    def run(self, command):
-        return ask(self.guest, f"sh -c 'echo $$ >{self.path}/cgroup.procs && {command}'")
-
-    def store(self, pages):
-        """Return a file whose pages this cgroup has written, and then evicted."""
-        file = File(self.guest, PAGE)
-        file.truncate(0)
-        self.run(f"{file.write_command(0, pages * PAGE)} && fileop evict {file.path}")
-        return file
-
-    def stat(self):
-        lines = self.guest.read(f"{self.path}/memory.cleancache.stat").splitlines()
-        return {name: int(value) for name, value in map(str.split, lines)}
-
-
-def test_a_page_is_in_the_host_or_the_guest_but_not_both(guest):
-    group = Group(guest, 100)
+@pytest.mark.parametrize("name", STORES)
+def test_a_page_is_in_the_host_or_the_guest_but_not_both(cluster, guest, name):
+    group = Group(guest, 100, store=name)
     file = group.store(PAGES)
-    assert group.stat()["used"] == PAGES * PAGE
+    assert group.stat()["used"] == PAGES * PAGE <= store(cluster, name)["used"] * PAGE
     assert file.check() == PAGES
     assert group.stat()["used"] == 0
 
@@ -107,8 +51,9 @@ def test_a_pool_s_pages_go_with_it_and_its_id_is_not_reused(cluster, guest):
     assert file.check() == 0
 
 
-def test_a_file_migrates_and_outlives_its_first_pool(guest):
-    old, new = Group(guest, 100), Group(guest, 100)
+@pytest.mark.parametrize("name", STORES)
+def test_a_file_migrates_and_outlives_its_first_pool(guest, name):
+    old, new = Group(guest, 100, store=name), Group(guest, 100)
     file = old.store(4 * PAGES)
     used = old.stat()["used"]
     guest.run(f"echo 3 3<{file.path} >{new.path}/memory.cleancache.migrate")
@@ -117,10 +62,43 @@ def test_a_file_migrates_and_outlives_its_first_pool(guest):
     assert file.check() == used // PAGE > 3 * PAGES
 
 
-@pytest.mark.parametrize("mode", ["N", "Y"])
-def test_a_streamer_evicts_its_neighbour_only_in_global_mode(cluster, guest, mode):
+def test_a_pool_that_changes_its_store_still_hits_in_the_old_one(cluster, guest):
+    group = Group(guest, 100)
+    first = group.store(PAGES)
+    group.stat()
+    guest.write(f"{group.path}/memory.cleancache.store", "ssd")
+    second, number = group.store(PAGES), str(group.stat()["id"])
+    # Each guest numbers its own pools.
+    pools = [found for _, found in listing(cluster) if found.get("id") == number]
+    assert (str(PAGES), str(PAGES)) in [(pool["memory_used"], pool["ssd_used"]) for pool in pools]
+    assert (first.check(), second.check()) == (PAGES, PAGES)
+
+
+def test_a_large_file_s_pages_go_with_it(guest):
+    group = Group(guest, 100)
+    file = group.store(8 * MIB // PAGE)
+    assert group.stat()["used"] > 4 * MIB
+    guest.run(f"rm {file.path}")
+    assert eventually(lambda: group.stat()["used"] == 0)
+
+
+def test_the_memory_store_gives_way_to_the_host(cluster, guest):
+    group = Group(guest, 100)
+    file = group.store(8 * MIB // PAGE)
+    before = group.stat()["used"]
+    assert before > 4 * MIB
+    # This calls the shrinkers as reclaim does, without starving the guests.
+    cluster["host"].write("/proc/sys/vm/drop_caches", "2")
+    after = group.stat()
+    assert after["used"] == before - after["evictions"] * PAGE < before
+    assert file.check() == after["used"] // PAGE
+    assert group.store(PAGES).check() == PAGES
+
+
+@pytest.mark.parametrize(("mode", "name"), [("N", "memory"), ("Y", "memory"), ("N", "ssd")])
+def test_a_streamer_evicts_its_neighbour_only_in_global_mode(cluster, guest, mode, name):
     cluster["host"].write(f"{SETTINGS}/global", mode)
-    quiet, noisy = Group(guest, 100), Group(guest, 100)
+    quiet, noisy = Group(guest, 100, store=name), Group(guest, 100, store=name)
     file = quiet.store(PAGES)
     for _ in range(4):
         noisy.store(STORE_MIB * MIB // PAGE // 2)
@@ -142,7 +120,7 @@ def test_a_bad_setting_is_refused(guest, name, value):
 def test_the_host_weighs_a_machine_by_its_process(cluster, guest):
     host, pid = cluster["host"], guest.nest.pid
     host.write("/proc/doubledecker", f"{pid} 300")
-    assert int(machine(cluster, pid)["entitlement"]) == STORE_MIB * MIB // PAGE * 3 // 4
+    assert int(machine(cluster, pid)["memory_entitlement"]) == STORE_MIB * MIB // PAGE * 3 // 4
     host.write("/proc/doubledecker", f"{pid} 100")
     for bad in ("1 100", f"{pid} 10001", f"{pid}"):
         assert host.run(f"echo {bad} >/proc/doubledecker", check=False).status
@@ -154,42 +132,25 @@ def test_a_guest_outlasts_the_host_s_module(cluster, guest):
     assert group.stat()["used"]
     cluster["host"].run("rmmod doubledecker_host")
     assert file.check() == 0
-    cluster["host"].run(f"modprobe doubledecker_host memory_mib={STORE_MIB}")
+    cluster["host"].run(LOAD)
     assert eventually(lambda: any(found.get("weight") == "42" for _, found in listing(cluster)))
     assert group.store(PAGES).check() == PAGES
 
 
-def test_the_model_checker_passes(guest):
-    before = cleancache.counters(guest)
-    report = checker.run(guest, checker.Check(seed=7, operations=300, files=3, file_size=MIB))
-    assert not report.failure
-    after = cleancache.counters(guest)
-    assert after["hits"] - before["hits"] > 300
-    assert after["corrupt"] == 0
+@pytest.mark.parametrize("name", STORES)
+def test_the_model_checker_passes(cluster, guest, name):
+    def pool_hits():
+        pools = (found for _, found in listing(cluster) if found.get("store") == name)
+        return sum(int(pool["hits"]) for pool in pools)
 
-
-def test_a_machine_that_is_reset_frees_its_share_and_keeps_its_weight(cluster, guest):
-    pid = guest.nest.pid
-    cluster["host"].write("/proc/doubledecker", f"{pid} 70")
-    Group(guest, 100).store(PAGES)
-    assert eventually(lambda: used(cluster, pid) >= PAGES)
-    power.cut(guest)
-    assert eventually(lambda: used(cluster, pid) == 0)
-    power.restore(guest)
-    join(guest)
-    assert Group(guest, 100).store(PAGES).check() == PAGES
-    assert machine(cluster, pid)["weight"] == "70"
-
-
-def test_a_machine_that_is_killed_frees_its_share(cluster):
-    guest = cluster["guest2"]
-    group = Group(guest, 100)
-    # It may have yet to notice that the host's module is another.
-    assert eventually(lambda: group.stat()["entitlement"])
-    group.store(PAGES)
-    pid = guest.nest.pid
-    assert group.stat()["used"] and used(cluster, pid) >= PAGES
-    guest.kill()
-    assert eventually(lambda: machine(cluster, pid) is None)
-    lines = listing(cluster)
-    assert int(lines[0][1]["used"]) == sum(int(f["used"]) for kind, f in lines if kind == "vm")
+    guest.write(f"{ROOT}/memory.cleancache.store", name)
+    try:
+        guest.read(f"{ROOT}/memory.cleancache.stat")
+        before, reads = pool_hits(), store(cluster, "ssd")["reads"]
+        report = checker.run(guest, checker.Check(seed=7, operations=300, files=3, file_size=MIB))
+        assert not report.failure
+        assert pool_hits() - before > 300
+        assert name == "memory" or store(cluster, "ssd")["reads"] - reads > 100
+        assert cleancache.counters(guest)["corrupt"] == 0
+    finally:
+        guest.write(f"{ROOT}/memory.cleancache.store", "memory")

@@ -1,0 +1,169 @@
+// SPDX-License-Identifier: GPL-2.0
+/*
+ * The SSD store's device: choosing it, sizing it, and letting it go.
+ *
+ * The module's parameter lock protects all that is here.
+ */
+
+#define pr_fmt(fmt) "doubledecker: " fmt
+
+#include <linux/blkdev.h>
+#include <linux/cleanup.h>
+#include <linux/module.h>
+#include <linux/slab.h>
+
+#include "host.h"
+
+#define NONE		"none"
+#define FORCE		"force:"
+#define MIN_BYTES	SZ_8M
+
+/* A put takes its block before it evicts, and some blocks wait for their I/O. */
+#define SPARE_BLOCKS	(2 * DD_BATCH)
+
+static char setting[256] = NONE;
+static unsigned int ssd_mib;
+static struct file *file;
+static u64 device_capacity;
+static bool running;		/* until then, a setting is only noted */
+
+static void resize(void)
+{
+	dd_store_resize(DD_SSD, min(dd_mib_to_pages(ssd_mib) ?: U64_MAX, device_capacity));
+}
+
+static int check_blank(struct file *device)
+{
+	void *data __free(kfree) = kmalloc(PAGE_SIZE, GFP_KERNEL);
+	loff_t pos = 0;
+	ssize_t size;
+
+	if (!data)
+		return -ENOMEM;
+	while (pos < DD_SSD_HEAD) {
+		size = kernel_read(device, data, PAGE_SIZE, &pos);
+		if (size != PAGE_SIZE)
+			return size < 0 ? size : -EIO;
+		if (memchr_inv(data, 0, PAGE_SIZE))
+			return -ENOTEMPTY;
+	}
+	return 0;
+}
+
+static int prepare(struct file *device, bool force)
+{
+	struct block_device *bdev = file_bdev(device);
+	int err;
+
+	if (bdev_read_only(bdev))
+		return -EROFS;
+	if (bdev_is_zoned(bdev) || bdev_logical_block_size(bdev) > PAGE_SIZE)
+		return -EOPNOTSUPP;
+	if (bdev_nr_bytes(bdev) < MIN_BYTES)
+		return -ENOSPC;
+
+	err = sync_blockdev(bdev);
+	if (err)
+		return err;
+	invalidate_bdev(bdev);
+	if (!force)
+		return check_blank(device);
+
+	/* Nobody is to mount what we leave of a file system. */
+	err = blkdev_issue_zeroout(bdev, 0, DD_SSD_HEAD >> SECTOR_SHIFT, GFP_KERNEL, 0);
+	invalidate_bdev(bdev);
+	return err ?: blkdev_issue_flush(bdev);
+}
+
+static int attach(const char *text)
+{
+	const char *path = text + str_has_prefix(text, FORCE);
+	struct file *device;
+	u32 nr_blocks;
+	int err;
+
+	if (file)
+		return -EBUSY;
+	device = bdev_file_open_by_path(path, BLK_OPEN_READ | BLK_OPEN_WRITE, &file, NULL);
+	if (IS_ERR(device))
+		return PTR_ERR(device);
+	err = prepare(device, path != text);
+	if (err) {
+		bdev_fput(device);
+		return err;
+	}
+
+	file = device;
+	memmove(setting, path, strlen(path) + 1);
+	nr_blocks = min_t(u64, bdev_nr_bytes(file_bdev(file)) >> PAGE_SHIFT, INT_MAX);
+	dd_ssd_open(file_bdev(file), nr_blocks);
+	device_capacity = nr_blocks - DD_SSD_HEAD / PAGE_SIZE - SPARE_BLOCKS;
+	resize();
+	return 0;
+}
+
+static void detach(void)
+{
+	if (!file)
+		return;
+	device_capacity = 0;
+	resize();
+	dd_ssd_close();
+	bdev_fput(file);
+	file = NULL;
+}
+
+static int set_ssd(const char *value, const struct kernel_param *param)
+{
+	char line[sizeof(setting)], *text;
+
+	if (strscpy(line, value) < 0)
+		return -ENAMETOOLONG;
+	text = strim(line);
+	if (running && strcmp(text, NONE))
+		return attach(text);
+	detach();
+	strscpy(setting, text, sizeof(setting));
+	return 0;
+}
+
+static int get_ssd(char *buffer, const struct kernel_param *param)
+{
+	return scnprintf(buffer, PAGE_SIZE, "%s\n", setting);
+}
+
+module_param_call(ssd, set_ssd, get_ssd, NULL, 0644);
+MODULE_PARM_DESC(ssd, "The SSD store's block device: PATH, force:PATH if it is not blank, or none");
+
+static int set_ssd_mib(const char *text, const struct kernel_param *param)
+{
+	int err = param_set_uint(text, param);
+
+	if (!err)
+		resize();
+	return err;
+}
+
+module_param_call(ssd_mib, set_ssd_mib, param_get_uint, &ssd_mib, 0644);
+MODULE_PARM_DESC(ssd_mib, "Size of the SSD store; 0 is all that the device can give");
+
+int dd_ssd_init(void)
+{
+	int err;
+
+	kernel_param_lock(THIS_MODULE);
+	err = strcmp(setting, NONE) ? attach(setting) : 0;
+	if (err)
+		pr_err("cannot use %s as the SSD store: %pe\n", setting, ERR_PTR(err));
+	running = !err;
+	kernel_param_unlock(THIS_MODULE);
+	return err;
+}
+
+void dd_ssd_exit(void)
+{
+	kernel_param_lock(THIS_MODULE);
+	running = false;
+	detach();
+	kernel_param_unlock(THIS_MODULE);
+}

@@ -1,0 +1,52 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+#ifndef _DOUBLEDECKER_SSD_H
+#define _DOUBLEDECKER_SSD_H
+
+#include <linux/atomic.h>
+#include <linux/sizes.h>
+
+#include <asm/page.h>
+
+struct block_device;
+struct dd_io;
+
+/* Where file systems and partition tables show themselves.  It is kept blank. */
+#define DD_SSD_HEAD	SZ_1M
+
+/**
+ * struct dd_block - Where a page is on the device.
+ * @checksum: Of the page.  It is keyed, and never leaves the host's memory.
+ * @number: In pages from the device's start.  Zero is no block.
+ */
+struct dd_block {
+	u64 checksum;
+	u32 number;
+};
+
+struct dd_ssd_stats {
+	atomic64_t reads;
+	atomic64_t writes;
+	atomic64_t errors;
+	atomic64_t corrupt;
+	atomic64_t timeouts;
+};
+
+extern struct dd_ssd_stats dd_ssd_stats;
+
+/* ssd_io.c */
+void dd_ssd_open(struct block_device *bdev, u32 nr_blocks);
+void dd_ssd_close(void);
+bool dd_ssd_congested(void);
+int dd_ssd_write(struct dd_block *block, struct page *page);
+struct dd_io *dd_ssd_read(struct dd_block *block);
+void dd_ssd_submit(void);
+unsigned long dd_ssd_deadline(void);
+const void *dd_ssd_wait(struct dd_io *io, unsigned long deadline);
+void dd_ssd_put(struct dd_io *io);
+void dd_ssd_release(struct dd_block *block);
+
+/* ssd.c */
+int dd_ssd_init(void);
+void dd_ssd_exit(void);
+
+#endif /* _DOUBLEDECKER_SSD_H */
