@@ -5,7 +5,7 @@ from pagecommons.machine.cluster import Cluster, start
 from pagecommons.machine.console import Fault
 from pagecommons.machine.disk import DiskSpec
 from pagecommons.machine.errors import GuestError
-from pagecommons.machine.guest import Guest
+from pagecommons.machine.guest import Guest, ssd_device
 from pagecommons.machine.job import Completed, Job
 from pagecommons.machine.layout import ImageFile
 from pagecommons.machine.nest import Nest
@@ -41,6 +41,7 @@ __all__ = [
     "guest_names",
     "host_for",
     "qemu_version",
+    "ssd_device",
     "start",
     "topology_specs",
 ]

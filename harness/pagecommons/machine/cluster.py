@@ -14,7 +14,7 @@ from pagecommons.kernel import Kernel, build_kernel
 from pagecommons.machine import clock, folders, hosting, layout, processes, qemu, sockets, ssh
 from pagecommons.machine.accelerator import nesting_problem
 from pagecommons.machine.console import READY
-from pagecommons.machine.disk import make_disk
+from pagecommons.machine.disk import make_disk, make_ssd
 from pagecommons.machine.errors import GuestError
 from pagecommons.machine.guest import Guest
 from pagecommons.machine.processes import Launch
@@ -214,10 +214,12 @@ class _Boot:
     ) -> Guest:
         with self._home(record) as home:
             disk = make_disk(record.spec.disk, home)
+            ssd = make_ssd(record.spec.ssd, home) if record.spec.ssd else None
         data = sockets.from_inside(disk.socket)
-        command = qemu.command(record.spec, platform, record.console, data, link, inner)
+        blank = sockets.from_inside(ssd.socket) if ssd else None
+        command = qemu.command(record.spec, platform, record.console, data, link, inner, blank)
         descriptors = link.descriptors if link else ()
-        return self._keep(home, processes.launch(home, disk, command, descriptors))
+        return self._keep(home, processes.launch(home, disk, command, descriptors, ssd=ssd))
 
     def _keep(self, home: Path, launch: AbstractContextManager[Launch]) -> Guest:
         self.launches.append(self._stack.enter_context(launch))

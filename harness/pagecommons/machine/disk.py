@@ -32,6 +32,9 @@ TIMINGS = {
 }
 MODELS = tuple(TIMINGS)
 
+# The name of a guest's further, blank disk: its files', its serial number and its model.
+SSD = "ssd"
+
 MAX_VOLUMES = 16
 # For ext4 on a volume: as for /data, in vm-images/etc/fstab.
 MOUNT_OPTIONS = "noatime,noinit_itable,no_prefetch_block_bitmaps"
@@ -84,11 +87,11 @@ def total(parts: Iterable[DiskCounters]) -> DiskCounters:
 class Disk:
     """A disk's files.  The object holds no state, so any process can make one."""
 
-    def __init__(self, folder: Path) -> None:
-        self.socket = folder / "disk.sock"
-        self.image = folder / "disk.raw"
-        self._control = folder / "disk.control"
-        self._options = folder / "disk.json"
+    def __init__(self, folder: Path, name: str = "disk") -> None:
+        self.socket = folder / f"{name}.sock"
+        self.image = folder / f"{name}.raw"
+        self._control = folder / f"{name}.control"
+        self._options = folder / f"{name}.json"
 
     def server_argv(self) -> list[str]:
         """Return the command that serves the disk on `socket`, in the foreground."""
@@ -129,8 +132,11 @@ class Disk:
                 _copy(part.image, self._image(number))
             if spec.direct:
                 _check_direct(self._image(number))
+        self._describe(spec)
+
+    def _describe(self, spec: DiskSpec) -> None:
         self._options.write_text(json.dumps({"direct": spec.direct, "volumes": len(spec.volumes)}))
-        self._control.write_bytes(bytes(_TIMING.size + len(parts) * _COUNTERS.size))
+        self._control.write_bytes(bytes(_TIMING.size + (1 + len(spec.volumes)) * _COUNTERS.size))
         self.set_model(spec.model)
 
     @contextmanager
@@ -156,6 +162,20 @@ def make_disk(spec: DiskSpec, folder: Path) -> Disk:
 def open_disk(folder: Path) -> Disk:
     """Return the disk that `make_disk` created in `folder`."""
     return Disk(folder.absolute())
+
+
+def make_ssd(size: int, folder: Path) -> Disk:
+    """Create a blank disk in `folder`, whose time and counters are not the data disk's."""
+    ssd = open_ssd(folder)
+    with ssd.image.open("wb") as stream:
+        stream.truncate(size)
+    ssd._describe(DiskSpec(SSD, size))
+    return ssd
+
+
+def open_ssd(folder: Path) -> Disk:
+    """Return the disk that `make_ssd` created in `folder`."""
+    return Disk(folder.absolute(), SSD)
 
 
 def volume_device(number: int) -> str:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from pagecommons.machine import monitor, processes, ssh, transfer
 from pagecommons.machine.console import Fault
-from pagecommons.machine.disk import open_disk
+from pagecommons.machine.disk import SSD, open_disk, open_ssd
 from pagecommons.machine.errors import GuestError
 from pagecommons.machine.health import Health
 from pagecommons.machine.job import Completed, Job, Streams, Supervisor
@@ -44,6 +44,7 @@ class Guest:
         self.address = self.record.address
         self.nest: Nest | None = None
         self.disk = open_disk(folder)
+        self.ssd = open_ssd(folder) if self.spec.ssd else None
         if self.record.host_port:
             self.nest = Nest(folder, self.record, host or Guest(folder.with_name(HOST)))
             self.disk = InnerDisk(self.nest.host.folder, self.record.images)
@@ -179,6 +180,14 @@ class Guest:
         """Run a copy, which may take any time as long as it moves."""
         job = self._submit(command, streams)
         return job.wait(_TIMEOUT_S, check=False, progress=moved)
+
+
+def ssd_device(guest: Guest) -> str:
+    """Return the block device of a guest's SSD, whose name depends on its other disks."""
+    if not guest.ssd:
+        raise GuestError(f"{guest.name} has no SSD")
+    serial = guest.run(f"grep -lx {SSD} /sys/block/vd*/serial").stdout
+    return f"/dev/{Path(serial.strip()).parent.name}"
 
 
 def _quote(argv: Sequence[str]) -> str:

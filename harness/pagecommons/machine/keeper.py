@@ -1,12 +1,12 @@
-"""A small process that is the parent of one guest's QEMU and disk server.
+"""A small process that is the parent of one guest's QEMU and disk servers.
 
 An inner guest has no server, and in QEMU's place an ssh that prints its console.
 
 A parent-death signal alone would not do, because it cannot be revoked, and the guests of
-`boot` must die with it until they are up, and outlive it afterwards.  The keeper ends both
+`boot` must die with it until they are up, and outlive it afterwards.  The keeper ends its
 children, reaps them and exits as soon as:
 
-- either child ends;
+- any child ends;
 - its standard input closes without a byte, which means that its command has died;
 - a byte arrives on the FIFO in its folder, from any command.
 
@@ -43,8 +43,9 @@ class Keeper:
 
     def run(self, plan: dict[str, Any]) -> str:
         """Start the guest, and return why it must end."""
-        if plan["server"] and (reason := self._serve(plan)) is not None:
-            return reason
+        for server in plan["servers"]:
+            if (reason := self._serve(server)) is not None:
+                return reason
         output = os.open(plan["output"], os.O_WRONLY | os.O_APPEND) if plan["output"] else None
         self._spawn("QEMU", plan["qemu"], plan["descriptors"], output)
         while (reason := self._watch(None)) is None:
@@ -57,10 +58,10 @@ class Keeper:
             child.kill()
             child.wait()
 
-    def _serve(self, plan: dict[str, Any]) -> str | None:
-        self._spawn("the disk server", plan["server"], [])
+    def _serve(self, server: dict[str, Any]) -> str | None:
+        self._spawn("the disk server", server["argv"], [])
         for _ in range(int(_SERVER_START_S / _POLL_S)):
-            if Path(plan["server_ready"]).exists():
+            if Path(server["ready"]).exists():
                 return None
             if (reason := self._watch(_POLL_S)) is not None:
                 return reason

@@ -16,7 +16,6 @@ from pagecommons.machine.disk import Disk
 from pagecommons.machine.errors import GuestError
 
 _END_TIMEOUT_MS = 60_000
-_SERVER_READY = "disk.pid"
 
 
 class Launch:
@@ -41,14 +40,14 @@ def launch(
     qemu: Sequence[str],
     descriptors: Sequence[int],
     output: Path | None = None,
+    ssd: Disk | None = None,
 ) -> Iterator[Launch]:
     """Run a guest in `folder` until the block ends, or this process does, unless released.
 
     What `qemu` prints is added to the file `output`, if that is given.
     """
     plan = {
-        "server": disk and process.tethered(_server_command(disk)),
-        "server_ready": _SERVER_READY,
+        "servers": [_server(each) for each in (disk, ssd) if each],
         "qemu": process.tethered(qemu),
         "descriptors": list(descriptors),
         "output": output and str(output),
@@ -80,11 +79,13 @@ def launch(
             child.wait()
 
 
-def _server_command(disk: Disk) -> list[str]:
+def _server(disk: Disk) -> dict[str, object]:
     program, *arguments = disk.server_argv()
     short = {str(disk.socket): sockets.from_inside(disk.socket)}
     # The socket exists a moment before nbdkit listens on it; the pid file comes after.
-    return [program, "--pidfile", _SERVER_READY, *(short.get(word, word) for word in arguments)]
+    ready = disk.socket.with_suffix(".pid").name
+    argv = [program, "--pidfile", ready, *(short.get(word, word) for word in arguments)]
+    return {"argv": process.tethered(argv), "ready": ready}
 
 
 @contextmanager

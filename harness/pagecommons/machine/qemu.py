@@ -8,9 +8,9 @@ from pathlib import Path
 
 from pagecommons.base import process
 from pagecommons.base.units import KIB
-from pagecommons.machine.disk import MAX_VOLUMES, volume_device
+from pagecommons.machine.disk import MAX_VOLUMES, SSD, volume_device
 from pagecommons.machine.layout import ImageFile
-from pagecommons.machine.spec import GuestSpec
+from pagecommons.machine.spec import INNER_GUESTS, GuestSpec
 
 PROGRAM = "qemu-system-x86_64"
 MONITOR_SOCKET = "monitor.sock"
@@ -38,6 +38,8 @@ _EMULATED_HOST_ARGUMENTS = (
 _INNER_ARGUMENTS = ("loglevel=5",)
 # Past the slots that QEMU gives out by itself, so that Linux finds these disks last.
 _FIRST_INNER_SLOT = 7 + MAX_VOLUMES
+# After those, so that no other disk's name depends on it.
+_SSD_SLOT = _FIRST_INNER_SLOT + len(INNER_GUESTS)
 _GUEST_ADDRESS = "10.0.2.15"
 
 # While such a guest is idle, its clock follows the host's.  With sleep=off it would leap from
@@ -137,6 +139,7 @@ def command(
     data_socket: str,
     link: Link | None,
     inner: Sequence[Platform] = (),
+    ssd_socket: str | None = None,
 ) -> list[str]:
     """Return the command that runs a guest.  `inner` is what the guests inside it will boot."""
     accelerator = platform.accelerator
@@ -156,6 +159,7 @@ def command(
         *_way_in([f"127.0.0.1:0-:{port}" for port in ports]),
         *(_link(link) if link else ()),
         *(word for index, each in enumerate(inner) for word in _inner_system(index, each)),
+        *(_ssd(ssd_socket) if ssd_socket else ()),
     ]
 
 
@@ -290,6 +294,13 @@ def _data_disk(socket: str, volumes: int) -> list[str]:
         words += ["-blockdev", f"nbd,node-name={name}{export},{server}"]
         words += ["-device", f"virtio-blk-pci,drive={name}"]
     return words
+
+
+def _ssd(socket: str) -> list[str]:
+    return [
+        *("-blockdev", f"nbd,node-name={SSD},server.type=unix,server.path={escape(socket)}"),
+        *("-device", f"virtio-blk-pci,drive={SSD},serial={SSD},addr={_SSD_SLOT:x}"),
+    ]
 
 
 def _link(link: Link) -> list[str]:

@@ -39,7 +39,8 @@ def check_resources(specs: Sequence[GuestSpec], *, freed: int = 0) -> None:
 
 def _disk_size(spec: GuestSpec) -> int:
     parts = [Volume(spec.disk.size, spec.disk.image), *spec.disk.volumes]
-    return sum(p.image.stat().st_size if p.image and p.image.exists() else p.size for p in parts)
+    sizes = (p.image.stat().st_size if p.image and p.image.exists() else p.size for p in parts)
+    return sum(sizes) + spec.ssd
 
 
 def available_memory(root: Path = Path("/")) -> int:

@@ -78,7 +78,7 @@ class GuestSpec:
     """One guest.  `memory` is in bytes; `append` is added to the kernel's command line.
 
     With `icount`, which needs emulation, its clock advances 1 ns for each instruction.
-    The fields after that are for a guest inside a host, whose `disk` is image files there.
+    INNER_FIELDS are for a guest inside a host, whose `disk` is image files there.
     """
 
     name: str
@@ -93,6 +93,8 @@ class GuestSpec:
     shared_base: bool = False
     host_cache: str = "on"
     host_file_system: str = "ext4"
+    # The size of a further disk, blank and of the model `ssd`.  Not for a guest inside a host.
+    ssd: int = 0
 
     def __post_init__(self) -> None:
         check_name("a guest's name", self.name)
@@ -107,6 +109,8 @@ class GuestSpec:
             raise InputError(f"kernel arguments must be one line of text, not {self.append!r}")
         if len(self.append.encode()) > _MAX_APPEND:
             raise InputError(f"kernel arguments may take up to {_MAX_APPEND} bytes")
+        if self.ssd < 0 or self.ssd % MIB:
+            raise InputError(f"an SSD's size is a whole number of MiB, not {self.ssd} bytes")
         if self.kernel is not None:
             choose("kernel", self.kernel, FLAVOURS)
         choose("image format", self.image_format, IMAGE_FORMATS)
@@ -157,6 +161,8 @@ def check_nesting(specs: Sequence[GuestSpec]) -> None:
             raise InputError(f"{spec.name} cannot have {given[0]}, as it is not inside a host")
         if spec in inner and (spec.disk.model != "native" or spec.disk.direct):
             raise InputError(f"{spec.name}'s disk is files in the host: model the host's instead")
+        if spec in inner and spec.ssd:
+            raise InputError(f"{spec.name} cannot have an SSD, as it is inside a host")
         if inner and spec.icount:
             raise InputError("neither a host nor its guests can count their instructions")
         if inner and spec.name == HOST:
