@@ -41,6 +41,10 @@ HOST_METRICS = {
     "ops_per_s": Metric("ops/s", "higher", timed=True),
     "host_miss_pct": Metric("%", "lower"),
 }
+SSD_METRICS = {
+    "ssd_reads_per_op": Metric("reads/op", "lower"),
+    "ssd_written_bytes_per_op": Metric("B/op", "lower"),
+}
 CGROUP_METRICS = {
     "memory_mib": Metric("MiB", "lower"),
     "refaults_per_op": Metric("pages/op", "lower"),
@@ -174,6 +178,17 @@ class Setup:
         return [guest.kernel for guest in inner if guest.kernel]
 
     @property
+    def pool_names(self) -> set[str]:
+        """The workloads that have a cleancache pool of their own."""
+        return {name for enabled in self.systems.values() for name in enabled.pool_names}
+
+    @property
+    def host_ssd(self) -> int:
+        """The size of the host's SSD: the most that a system ever needs, or 0."""
+        later = (table for event in self.events for table in event.systems.values())
+        return max((table.host_ssd for table in (*self.systems.values(), *later)), default=0)
+
+    @property
     def watched(self) -> list[str]:
         """The guests whose memory and lending yield metrics."""
         return [name for name, guest in self.guests.items() if guest.watch]
@@ -206,6 +221,7 @@ class Setup:
                     disk = replace(disk, size=size, image=image)
             icount = self.counts_instructions
             spec = GuestSpec(name, guest.memory, guest.cpus, guest.append, disk, icount)
+            spec = replace(spec, ssd=self.host_ssd if name == HOST else 0)
             specs.append(replace(spec, **guest.model_dump(include=set(INNER_FIELDS))))
         return specs
 
@@ -232,6 +248,10 @@ class Setup:
         found |= DISK_METRICS | (INNER_METRICS if self.nested else {})
         for kind in self.reporting:
             found.update(kind.METRICS)
+        for enabled in self.systems.values():
+            found.update(enabled.declared(vm))
+        if vm == HOST and self.host_ssd:
+            found |= SSD_METRICS
         if any(isinstance(load.settings, Application) for load in loads):
             found |= WRITE_METRICS | SAMPLER_METRICS
         return found | watched

@@ -53,12 +53,16 @@ def _of_host(setup: Setup, outcomes: Mapping[str, Outcome], series: Series) -> d
     for vm in {load.vm for load in setup.workloads}:
         asked.update(series.change(vm))
     each = [_of_workload(load, outcomes[load.name], series) for load in setup.workloads]
+    ops, change = sum(outcome.ops for outcome in outcomes.values()), series.change(HOST)
     found = {
         "ops_per_s": sum(own["ops_per_s"] for own in each),
-        "guest_reads_per_op": asked["requests.reads"] / sum(o.ops for o in outcomes.values()),
+        "guest_reads_per_op": asked["requests.reads"] / ops,
     }
+    if setup.host_ssd:
+        found["ssd_reads_per_op"] = change["ssd.reads"] / ops
+        found["ssd_written_bytes_per_op"] = change["ssd.written_bytes"] / ops
     if wanted := asked["requests.read_bytes"]:
-        found["host_miss_pct"] = 100 * series.change(HOST)["disk.read_bytes"] / wanted
+        found["host_miss_pct"] = 100 * change["disk.read_bytes"] / wanted
     return found
 
 

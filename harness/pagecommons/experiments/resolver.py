@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from pagecommons.base.errors import suggest
-from pagecommons.base.settings import Context
+from pagecommons.base.settings import BadKeyError, Context
 from pagecommons.experiments import roster
 from pagecommons.experiments.experiment import STEADY_METRICS, Event, Placed, Setup, harness_metrics
 from pagecommons.experiments.roster import Guests, Sections, memories
@@ -32,6 +32,7 @@ from pagecommons.experiments.tables import (
 )
 from pagecommons.machine import HOST
 from pagecommons.machine.disk import MAX_VOLUMES
+from pagecommons.machine.spec import host_memory
 from pagecommons.systems import system
 from pagecommons.workloads import workload
 
@@ -78,6 +79,7 @@ class Resolver:
             setup = Setup(case, variant, own, first, systems, kernel, tuple(others))
             events = [_event(table, setup) for table in tables["events"].values()]
             setup = replace(setup, events=tuple(sorted(events, key=lambda event: event.at)))
+            setup = _place_systems(setup, tables)
             _check_needs(setup, tables)
             setups.append(setup)
         return _separate(setups)
@@ -163,6 +165,35 @@ def _event(table: Merged, setup: Setup) -> Event:
     )
 
 
+def _place_systems(setup: Setup, tables: Sections) -> Setup:
+    """Let each table of a system check the names and sizes that it shares with the rest."""
+    sizes = {name: guest.memory for name, guest in setup.guests.items() if name != HOST}
+    launches = {
+        load.name: system.Launch(load.vm, load.start_at, load.settings.starts_cold)
+        for load in setup.workloads
+    }
+    room = setup.guests[HOST].memory - host_memory(list(sizes.values())) if setup.nested else 0
+    plan = system.Plan(tuple(sizes), launches, room, bool(setup.host_ssd))
+
+    def place(own: system.System, table: Merged, start: system.System | None) -> system.System:
+        try:
+            return own.placed(plan, start)
+        except BadKeyError as error:
+            raise Mistake(table.locate((error.key,)), str(error)) from None
+
+    systems = {n: place(own, tables["systems"][n], None) for n, own in setup.systems.items()}
+    events = []
+    for event in setup.events:
+        changes = {
+            name: place(
+                own, Merged(tables["events"][event.name].locate(("systems", name))), systems[name]
+            )
+            for name, own in event.systems.items()
+        }
+        events.append(replace(event, systems=changes))
+    return replace(setup, systems=systems, events=tuple(events))
+
+
 def _check_needs(setup: Setup, tables: Sections) -> None:
     """Refuse a setup that lacks what its workloads or its systems need."""
     for load in setup.workloads:
@@ -172,6 +203,8 @@ def _check_needs(setup: Setup, tables: Sections) -> None:
         if len(setup.on(load.vm)) > MAX_VOLUMES:
             raise Mistake(where, f"a guest runs at most {MAX_VOLUMES} workloads")
         ours = {*harness_metrics(setup), *setup.guests[load.vm].watch}
+        for enabled in setup.systems.values():
+            ours.update(name.removeprefix(f"{load.name}.") for name in enabled.declared(load.vm))
         ours.update(STEADY_METRICS if load.steady_after else ())
         if taken := sorted(load.settings.declared.keys() & ours):
             raise Mistake(where, f"the harness itself measures {taken[0]}: choose another name")
@@ -198,6 +231,7 @@ def _separate(setups: list[Setup]) -> list[Setup]:
     shared = {vm for setup in setups for vm in setup.measured if len(setup.on(vm)) > 1}
     limited = {load.name for setup in setups for load in setup.workloads if load.memory_limit}
     limited |= {name for setup in setups for event in setup.events for name in event.workloads}
+    limited |= {name for setup in setups for name in setup.pool_names}
     separated = []
     for setup in setups:
         volumes: Counter[str] = Counter()

@@ -142,6 +142,8 @@ def _disks(setup: Setup) -> Iterator[tuple[str, bool]]:
         changes = (event.guests[vm].disk for event in setup.events if vm in event.guests)
         for model in filter(None, (setup.guests[vm].disk, *changes)):
             yield model, setup.guests[vm].disk_direct
+    if setup.host_ssd:
+        yield "ssd", False
 
 
 def _calibrate(experiment: Experiment, testbed: Testbed, folder: RunFolder) -> None:

@@ -4,6 +4,7 @@ import re
 import shlex
 import threading
 import time
+from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
@@ -16,12 +17,12 @@ from pagecommons.machine.job import Streams
 from pagecommons.results import store
 from pagecommons.results.store import Point
 from pagecommons.systems import system
+from pagecommons.systems.system import CGROUPS
 
 Edge = Literal["begin", "end"]
 
 INTERVAL_S = 2
 WATCHED_INTERVAL_S = 1
-CGROUPS = "/sys/fs/cgroup"
 _NEVER_S = 1 << 30
 
 _VMSTAT = (
@@ -30,6 +31,8 @@ _VMSTAT = (
 )
 _CGROUP_FILES = ("memory.current", "memory.max", "memory.stat", "cpu.stat")
 _CGROUP_STAT = ("anon", "file", "workingset_refault_file", "usage_usec")
+_POOL_FILE = "memory.cleancache.stat"
+_POOL_STAT = ("id", "used", "entitlement", "hits", "misses", "evictions")
 
 _FOLDER = "/tmp/pagecommons"
 _MARK = re.compile(r"([\w-]+) (begin|end)", re.ASCII)
@@ -61,6 +64,7 @@ class Window:
     name: str
     volume: int = 0
     has_cgroup: bool = False
+    has_pool: bool = False
 
 
 @dataclass
@@ -95,6 +99,14 @@ class Series:
         """Return a counter's values: all, or those from one time to another."""
         points = (point for point in self.points if (point.vm, point.counter) == (vm, counter))
         return [p.value for p in points if not span or span[0] <= p.time_s <= span[1]]
+
+    def snapshots(self, vm: str, source: str) -> list[tuple[float, dict[str, int]]]:
+        """Return one source's counters, without its name, at each time that it was read."""
+        by_time: dict[float, dict[str, int]] = defaultdict(dict)
+        for point in self.points:
+            if point.vm == vm and point.counter.startswith(f"{source}."):
+                by_time[point.time_s][point.counter.removeprefix(f"{source}.")] = point.value
+        return sorted(by_time.items())
 
 
 def _time(points: Sequence[Point]) -> float:
@@ -134,8 +146,11 @@ class Sampler:
         self._mark_disk(name, edge)
 
     def sample_disk(self) -> list[Point]:
-        """Add the disk's counters to the series, and return them."""
-        return self._add("disk", self._guest.disk.counters)
+        """Add the disk's counters to the series, and any SSD's, and return them."""
+        points = self._add("disk", self._guest.disk.counters)
+        if ssd := self._guest.ssd:
+            points += self._add("ssd", lambda _: ssd.counters())
+        return points
 
     def _sample_requests(self) -> list[Point]:
         """Likewise for what an inner guest has asked of its QEMU.  Asking takes the host's time."""
@@ -196,7 +211,11 @@ class Sampler:
         files = [f"{shlex.quote(folder)}/*" for folder in folders if folder]
         groups = (window.name for window in self._windows if window.has_cgroup)
         files += [f"{CGROUPS}/{group}/{file}" for group in groups for file in _CGROUP_FILES]
-        keep = ",".join((*_VMSTAT, *_CGROUP_STAT))
+        files += [f"{CGROUPS}/{each.name}/{_POOL_FILE}" for each in self._windows if each.has_pool]
+        listing = [kind for kind in system.available().values() if kind.LISTING]
+        files += [shlex.quote(kind.LISTING) for kind in listing]
+        lines = (word for kind in listing for word in kind.LISTING_LINES)
+        keep = ",".join((*_VMSTAT, *_CGROUP_STAT, *_POOL_STAT, *lines))
         return f"snapshots -k {keep} {interval} /proc/uptime /proc/vmstat {' '.join(files)}"
 
 
@@ -255,6 +274,8 @@ def samplers(
 def parse(log: str, vm: str, booted: float) -> list[Point]:
     """Return the points in a guest's snapshots, given when it booted on the series' clock."""
     sources = {kind.COUNTERS: name for name, kind in system.available().items()}
+    listers = {kind.LISTING: name for name, kind in system.available().items() if kind.LISTING}
+    listings: dict[tuple[float, str], str] = defaultdict(str)
     points, now = [], 0.0
     for line in log.splitlines():
         file, _, text = line.partition(":")
@@ -262,15 +283,23 @@ def parse(log: str, vm: str, booted: float) -> list[Point]:
         if file == "/proc/uptime" and len(words) == 2:
             now = round(booted + float(words[0]), 2)
             continue
+        if file in listers:
+            listings[now, listers[file]] += f"{text}\n"
+            continue
         if len(words) not in (1, 2) or not words[-1].removeprefix("-").isdecimal():
             continue
         name = words[0] if len(words) == 2 else path.name
         if file == "/proc/vmstat":
             source = "vmstat" if name in _VMSTAT else None
+        elif path.name == _POOL_FILE:
+            source = f"pool.{path.parent.name}"
         elif str(path.parent.parent) == CGROUPS:
             source = f"cgroup.{path.parent.name}" if name in (*_CGROUP_STAT, path.name) else None
         else:
             source = file if file == "sampler" else sources.get(str(path.parent))
         if source:
             points.append(Point(now, vm, f"{source}.{name}", int(words[-1])))
+    for (now, source), text in listings.items():
+        counters = system.available()[source].listed(text)
+        points += [Point(now, vm, f"{source}.{name}", value) for name, value in counters.items()]
     return points

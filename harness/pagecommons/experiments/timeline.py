@@ -9,10 +9,10 @@ from functools import partial
 
 from pagecommons.base.errors import PagecommonsError
 from pagecommons.experiments.experiment import Event, Placed, Setup
-from pagecommons.experiments.sampler import CGROUPS, Sampler, Series, mark_command
+from pagecommons.experiments.sampler import Sampler, Series, mark_command
 from pagecommons.machine import Cluster, Guest
 from pagecommons.results.store import Point
-from pagecommons.systems.system import InvalidTrialError
+from pagecommons.systems.system import CGROUPS, InvalidTrialError
 from pagecommons.workloads.workload import Stage
 
 _COMMAND_TIMEOUT_S = 600

@@ -9,11 +9,12 @@ from pathlib import Path
 from pagecommons.base.errors import PagecommonsError
 from pagecommons.experiments import metrics, timeline, validity
 from pagecommons.experiments.experiment import DataSets, Placed, Setup, Trial
-from pagecommons.experiments.sampler import CGROUPS, Series, Window, samplers
+from pagecommons.experiments.sampler import Series, Window, samplers
 from pagecommons.experiments.testbed import Testbed
 from pagecommons.machine import Cluster
 from pagecommons.machine.disk import MOUNT_OPTIONS, volume_device
 from pagecommons.results import store
+from pagecommons.systems.system import CGROUPS
 from pagecommons.workloads.workload import Outcome, Stage, WorkloadError
 
 _SETUP_TIMEOUT_S = 600
@@ -112,7 +113,10 @@ def _measure(
     counted: dict[str, int],
 ) -> tuple[dict[str, Outcome], dict[str, dict[str, float]]]:
     """Return each workload's outcome, and what the systems' surveys found in each guest."""
-    windows = [Window(load.vm, load.name, load.volume, load.has_cgroup) for load in setup.workloads]
+    windows = [
+        Window(load.vm, load.name, load.volume, load.has_cgroup, load.name in setup.pool_names)
+        for load in setup.workloads
+    ]
     with ExitStack() as systems:
         for enabled in setup.systems.values():
             systems.enter_context(enabled.measuring(cluster, counted))
@@ -131,6 +135,10 @@ def _measure(
             outcomes[load.name] = load.settings.parse(outputs[load.name])
             series.points += metrics.progress(load, outcomes[load.name], series)
             load.settings.verify(stages[load.name], outputs[load.name])
+    for name, enabled in setup.systems.items():
+        changes = [(e.at, e.systems[name]) for e in setup.events if name in e.systems]
+        for vm, values in enabled.conclude(cluster, series, changes).items():
+            surveyed[vm].update(values)
     return outcomes, surveyed
 
 
