@@ -13,11 +13,11 @@ from pagecommons.base.errors import InputError, suggest
 from pagecommons.base.metric import Metric
 from pagecommons.base.settings import BadKeyError, HostPath, Size, one_of, resolve_size
 from pagecommons.base.units import GIB, KIB, MIB, format_size
-from pagecommons.workloads.parts import timing
+from pagecommons.workloads.parts import preload, timing
 from pagecommons.workloads.parts.application import Application, RunTime, WarmUpTime
 from pagecommons.workloads.wml import binary, dialect, plan, profiles, script, syntax
 from pagecommons.workloads.wml.builtin import BuiltIn
-from pagecommons.workloads.wml.engine import Engine
+from pagecommons.workloads.wml.engine import Engine, folder_of
 from pagecommons.workloads.wml.real import Real
 from pagecommons.workloads.wml.script import Script
 from pagecommons.workloads.wml.syntax import Value, WmlError
@@ -37,6 +37,7 @@ class Filebench(Application):
         "mib_per_s": Metric("MiB/s", "higher", timed=True),
         **timing.LATENCY,
     }
+    UNSAID: ClassVar[tuple[str, ...]] = ("warmup_passes",)
 
     profile: Annotated[str, one_of("profile", profiles.PROFILES)] | None = None
     file: HostPath | None = None
@@ -46,6 +47,7 @@ class Filebench(Application):
     threads: Annotated[int, Field(ge=1, le=script.MAX_THREADS - 1)] | None = None
     duration: RunTime | None = None
     warmup: WarmUpTime = 0.0
+    warmup_passes: preload.Passes = 0
     growth: Size = GIB
     program: HostPath | None = None
 
@@ -150,7 +152,7 @@ class Filebench(Application):
 
     @property
     def starts_cold(self) -> bool:
-        return not self.warmup
+        return not self.warmup and not self.warmup_passes
 
     def prepare(self, stage: Stage) -> None:
         self._engine.prepare(stage)
@@ -159,7 +161,14 @@ class Filebench(Application):
         self._engine.start(stage)
 
     def warm(self, stage: Stage) -> None:
-        self._engine.warm(stage)
+        if self.warmup_passes:
+            # The order of names is that of the rotation.
+            files = sum(fileset.present for fileset in self._engine.script.filesets)
+            preload.read_in_order(
+                stage, folder_of(stage), self.warmup_passes, self.data_size, files
+            )
+        if self.warmup:
+            self._engine.warm(stage)
 
     def run(self, stage: Stage) -> str:
         return self._engine.run(stage)

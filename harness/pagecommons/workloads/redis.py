@@ -15,7 +15,7 @@ from pagecommons.base.metric import Metric
 from pagecommons.base.settings import Size
 from pagecommons.base.units import KIB, MIB
 from pagecommons.workloads.parts import timing
-from pagecommons.workloads.parts.application import GRACE_S, seeded
+from pagecommons.workloads.parts.application import GRACE_S, WarmUpTime, seeded
 from pagecommons.workloads.parts.rounds import Done, Rounds, Task
 from pagecommons.workloads.parts.server import Server
 from pagecommons.workloads.workload import Outcome, Stage, failure
@@ -43,12 +43,14 @@ class Redis(Rounds):
 
     METRICS: ClassVar[Mapping[str, Metric]] = {**timing.THROUGHPUT, **timing.LATENCY}
     TOOL: ClassVar[str] = "redis-benchmark"
+    UNSAID: ClassVar[tuple[str, ...]] = ("warmup",)
 
     size: Annotated[Size, Field(ge=MIB)]
     value_size: Annotated[Size, Field(ge=64, le=256 * KIB)] = 1000
     clients: Annotated[int, Field(ge=1, le=512)] = 4
     requests: Annotated[int, Field(ge=100, le=10**9)] = 10000
     read_pct: Annotated[int, Field(ge=0, le=100)] = 90
+    warmup: WarmUpTime = 0.0
     # The file is read once, as the server starts.
     may_fit_cache: bool = True
 
@@ -63,6 +65,10 @@ class Redis(Rounds):
     @property
     def data_key(self) -> str:
         return f"{self._keys} {self.value_size}"
+
+    @property
+    def starts_cold(self) -> bool:
+        return super().starts_cold and not self.warmup
 
     def supply(self, folder: Path, seed: int) -> None:
         """Write the snapshot that the server loads: RDB version 9, with no checksum."""
@@ -81,6 +87,9 @@ class Redis(Rounds):
 
     def start(self, stage: Stage) -> None:
         self._server(stage).start()
+
+    def warm(self, stage: Stage) -> None:
+        self.warm_for(stage, self.warmup)
 
     def tasks(self, stage: Stage) -> Sequence[Task]:
         gets = self.requests * self.read_pct // 100

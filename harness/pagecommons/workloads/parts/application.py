@@ -1,8 +1,8 @@
 """The base of the workloads that run an application."""
 
-from typing import Annotated, ClassVar
+from typing import Annotated, Any, ClassVar
 
-from pydantic import Field
+from pydantic import Field, SerializerFunctionWrapHandler, model_serializer
 
 from pagecommons.base.settings import Duration
 from pagecommons.workloads.workload import Workload
@@ -23,3 +23,9 @@ class Application(Workload):
     """It keeps to `stage.folder`, and has the same data in every variant."""
 
     SIZES_FOLLOW_VARIANT: ClassVar[bool] = False
+    # Keys that a run's settings leave out while they are 0, to equal those of runs without them.
+    UNSAID: ClassVar[tuple[str, ...]] = ()
+
+    @model_serializer(mode="wrap")
+    def _dump(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        return {key: value for key, value in dump(self).items() if value or key not in self.UNSAID}

@@ -13,6 +13,7 @@ from pagecommons.workloads.workload import Stage
 Passes = Annotated[int, Field(ge=0, le=100)]
 
 _SLOWEST_BYTES_PER_S = 512 * KIB
+_SLOWEST_FILES_PER_S = 10
 
 
 def read(stage: Stage, folder: str, passes: int, size: int) -> None:
@@ -27,3 +28,10 @@ def read(stage: Stage, folder: str, passes: int, size: int) -> None:
     timeout = GRACE_S + passes * size / _SLOWEST_BYTES_PER_S
     if output := stage.script("preload", steps, timeout, "fio"):
         fio.parse_reads(output)
+
+
+def read_in_order(stage: Stage, folder: str, passes: int, size: int, files: int) -> None:
+    """Read every file under `folder`, which is quoted, whole and in order of name, once a pass."""
+    once = "find . -type f -print0 | LC_ALL=C sort -z | xargs -0 -r cat >/dev/null"
+    timeout = GRACE_S + passes * (size / _SLOWEST_BYTES_PER_S + files / _SLOWEST_FILES_PER_S)
+    stage.script("preload", [f"cd {folder}", *[once] * passes], timeout, "cat")

@@ -99,9 +99,13 @@ class Rounds(Application):
         return Outcome(ops, metrics, timing.progress((t.end_us / 1e6, t.ops) for t in done))
 
     def warm(self, stage: Stage) -> None:
+        self.warm_for(stage, None)
+
+    def warm_for(self, stage: Stage, duration: float | None) -> None:
+        """Run `warmup_rounds` unmeasured or, given a duration, for so long."""
         # With the same seed, the measurement would ask for just what has been warmed.
         tasks = self.tasks(replace(stage, seed=stage.seed + _WARM_SEEDS))
-        self.parse(self.execute(stage, "warm", tasks, self.warmup_rounds))
+        self.parse(self.execute(stage, "warm", tasks, self.warmup_rounds, duration))
 
     def run(self, stage: Stage) -> str:
         return self.execute(stage, "measure", self.tasks(stage), self.rounds, self.duration)
