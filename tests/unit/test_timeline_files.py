@@ -173,3 +173,45 @@ def test_any_value_loads_or_gets_a_message(tmp_path_factory, number, key, value)
     path.write_text("\n".join(lines))
     with suppress(InputError):
         assert json.dumps(loader.load(path, "quick").record())
+
+
+def test_swap_is_the_last_volume_and_gives_cgroups_a_metric(load):
+    _, plain = load(CROWDED).setups
+    _, swapping = load(f'guests.borrower.swap = "63.5 MiB"\n{CROWDED}').setups
+    volumes = swapping.specs()[0].disk.volumes
+    assert volumes[:-1] == plain.specs()[0].disk.volumes
+    assert (swapping.swap_volume("borrower"), volumes[-1].size) == (len(volumes), 64 * MIB)
+    assert swapping.metrics().keys() - plain.metrics().keys() == {"cache.swap_mib", "gzip.swap_mib"}
+
+
+@pytest.mark.parametrize(
+    ("text", "said"),
+    [
+        ('guests.borrower.swap = "1 MiB"', "guests.borrower.swap: must be 0 B, or at least 16 MiB"),
+        ('topology = "host"\nguests.host.swap = "1 GiB"', "guests.host.swap: is for the guests"),
+        (
+            'guests.borrower.swap = "1 GiB"\n'
+            + "".join(f'workloads.w{n} = {{kind = "gzip", size = "1 GiB"}}\n' for n in range(15)),
+            "a guest with swap runs at most 15 workloads",
+        ),
+    ],
+)
+def test_swap_that_cannot_be_had_is_refused(load, text, said):
+    with pytest.raises(InputError, match=said):
+        load(f'{text}\nworkloads.gzip.size = "1 GiB"')
+
+
+@pytest.mark.parametrize(
+    ("table", "key", "value"),
+    [
+        ('[workloads.redis]\nsize = "8 MiB"', "warmup", '"2 s"'),
+        ('[workloads.filebench]\nprofile = "webserver"\nsize = "8 MiB"', "warmup_passes", "2"),
+    ],
+)
+def test_a_further_warm_up_is_recorded_only_where_it_is_asked_for(load, table, key, value):
+    cold = load(table).setups[0]
+    warm = load(f"{table}\n{key} = {value}").setups[0].workload
+    assert (cold.workload.settings.starts_cold, warm.settings.starts_cold) == (True, False)
+    assert warm.record() == cold.workload.record() | {key: 2}
+    assert key not in cold.workload.record()
+    assert "swap" not in cold.guests["borrower"].record()

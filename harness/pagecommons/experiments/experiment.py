@@ -50,6 +50,8 @@ CGROUP_METRICS = {
     "refaults_per_op": Metric("pages/op", "lower"),
     "cpu_pct": Metric("%", "lower", timed=True),
 }
+# Of a cgroup in a guest that has swap.
+SWAP_METRICS = {"swap_mib": Metric("MiB", "lower")}
 # Of an application, and of its guest.  A microbenchmark keeps its short table.
 WRITE_METRICS = {"disk_writes_per_op": Metric("writes/op", "lower")}
 SAMPLER_METRICS = {"sampler_cpu_pct": Metric("%", "lower", timed=True)}
@@ -86,6 +88,7 @@ class Placed:
     volume: int = 0
     steady_after: float = 0
     inner: bool = False  # its guest is inside a host
+    may_swap: bool = False  # its guest has swap
 
     @property
     def disk_size(self) -> int:
@@ -107,6 +110,7 @@ class Placed:
             **(INNER_METRICS if self.inner else {}),
             **(WRITE_METRICS if isinstance(self.settings, Application) else {}),
             **(CGROUP_METRICS if self.has_cgroup else {}),
+            **(SWAP_METRICS if self.has_cgroup and self.may_swap else {}),
         }
         return {self.prefix + name: metric for name, metric in own.items()}
 
@@ -206,6 +210,10 @@ class Setup:
         """Return the workloads whose operations count for a guest: for the host, all."""
         return self.workloads if vm == HOST else self.on(vm)
 
+    def swap_volume(self, vm: str) -> int:
+        """Return the volume of a guest's disk that is its swap, if it has any: the last."""
+        return 1 + max((load.volume for load in self.on(vm)), default=0)
+
     def specs(self, data_set: DataSets = None) -> list[GuestSpec]:
         """Return the guests to boot, with the data sets on their disks."""
         images = data_set if isinstance(data_set, Mapping) else {self.workload.name: data_set}
@@ -219,6 +227,8 @@ class Setup:
                     disk = replace(disk, volumes=(*disk.volumes, Volume(size, image)))
                 else:
                     disk = replace(disk, size=size, image=image)
+            if guest.swap:
+                disk = replace(disk, volumes=(*disk.volumes, Volume(guest.swap)))
             icount = self.counts_instructions
             spec = GuestSpec(name, guest.memory, guest.cpus, guest.append, disk, icount)
             spec = replace(spec, ssd=self.host_ssd if name == HOST else 0)

@@ -8,7 +8,14 @@ from pathlib import Path
 from pagecommons.base.errors import suggest
 from pagecommons.base.settings import BadKeyError, Context
 from pagecommons.experiments import roster
-from pagecommons.experiments.experiment import STEADY_METRICS, Event, Placed, Setup, harness_metrics
+from pagecommons.experiments.experiment import (
+    STEADY_METRICS,
+    SWAP_METRICS,
+    Event,
+    Placed,
+    Setup,
+    harness_metrics,
+)
 from pagecommons.experiments.roster import Guests, Sections, memories
 from pagecommons.experiments.schema import (
     Branch,
@@ -115,6 +122,7 @@ class Resolver:
         if 0 < (getattr(settings, "duration", None) or 0) <= placement.steady_after:
             raise Mistake(table.locate(("steady_after",)), "must be less than its duration")
         placed = Placed(name, kind, vm, settings, placement.start_at, placement.memory_limit)
+        placed = replace(placed, may_swap=bool(guests[vm].swap))
         return replace(placed, steady_after=placement.steady_after, inner=HOST in guests)
 
 
@@ -202,10 +210,13 @@ def _check_needs(setup: Setup, tables: Sections) -> None:
             raise Mistake(where, f"{load.kind} runs alone, with no other workload and no event")
         if len(setup.on(load.vm)) > MAX_VOLUMES:
             raise Mistake(where, f"a guest runs at most {MAX_VOLUMES} workloads")
+        if load.may_swap and len(setup.on(load.vm)) == MAX_VOLUMES:
+            raise Mistake(where, f"a guest with swap runs at most {MAX_VOLUMES - 1} workloads")
         ours = {*harness_metrics(setup), *setup.guests[load.vm].watch}
         for enabled in setup.systems.values():
             ours.update(name.removeprefix(f"{load.name}.") for name in enabled.declared(load.vm))
         ours.update(STEADY_METRICS if load.steady_after else ())
+        ours.update(SWAP_METRICS if load.may_swap else ())
         if taken := sorted(load.settings.declared.keys() & ours):
             raise Mistake(where, f"the harness itself measures {taken[0]}: choose another name")
         for name in load.settings.NEEDS_SYSTEMS:

@@ -68,6 +68,8 @@ def _sized_host(guests: Guests, table: Merged | None) -> GuestSettings:
     sizes = {key: getattr(roomy, key) for key in {"memory", "cpus"} - host.model_fields_set}
     host = host.model_copy(update=sizes)
     if table:
+        if host.swap:
+            raise Mistake(table.locate(("swap",)), "is for the guests: a host has none")
         if host.cpus < spec.HOST_CPUS:
             raise Mistake(table.locate(("cpus",)), f"a host has at least {spec.HOST_CPUS} CPUs")
         try:

@@ -29,7 +29,7 @@ _VMSTAT = (
     *("nr_free_pages", "nr_file_pages", "nr_active_file", "nr_inactive_file", "nr_anon_pages"),
     *("workingset_refault_file", "pgsteal_kswapd", "pgsteal_direct", "pswpout", "oom_kill"),
 )
-_CGROUP_FILES = ("memory.current", "memory.max", "memory.stat", "cpu.stat")
+_CGROUP_FILES = ("memory.current", "memory.max", "memory.swap.current", "memory.stat", "cpu.stat")
 _CGROUP_STAT = ("anon", "file", "workingset_refault_file", "usage_usec")
 _POOL_FILE = "memory.cleancache.stat"
 _POOL_STAT = ("id", "used", "entitlement", "hits", "misses", "evictions")

@@ -24,6 +24,7 @@ FORMAT = 1
 SCALES = ("smoke", "quick", "paper")
 MAX_REPEATS = 1000
 MIN_LIMIT = 4 * MIB
+MIN_SWAP = 16 * MIB
 
 Table = dict[str, Any]
 Repeats = Annotated[int, Field(ge=1, le=MAX_REPEATS)]
@@ -35,6 +36,10 @@ def _whole_mebibytes(size: int) -> int:
     return size // MIB * MIB
 
 
+def _whole_mebibytes_up(size: int) -> int:
+    return _whole_mebibytes(size + MIB - 1)
+
+
 class GuestSettings(Settings):
     """[guests.NAME]"""
 
@@ -43,12 +48,13 @@ class GuestSettings(Settings):
     append: str = ""
     disk: Annotated[str, one_of("disk model", MODELS)] = "native"
     disk_direct: bool = False
+    swap: Annotated[Size, AfterValidator(_whole_mebibytes_up)] = 0
     setup: list[str] = Field(default_factory=list)
     watch: list[Annotated[str, one_of("metric to watch", WATCHABLE)]] = Field(default_factory=list)
 
     def record(self) -> dict[str, Any]:
         """Return its entry in run.json."""
-        return self.model_dump(exclude=None if self.watch else {"watch"})
+        return self.model_dump(exclude={key for key in ("swap", "watch") if not getattr(self, key)})
 
     @model_validator(mode="after")
     def _bootable(self) -> Self:
@@ -57,6 +63,8 @@ class GuestSettings(Settings):
                 GuestSpec("guest", **{key: getattr(self, key)})
             except InputError as error:
                 raise BadKeyError(key, str(error)) from error
+        if 0 < self.swap < MIN_SWAP:
+            raise BadKeyError("swap", f"must be 0 B, or at least {MIN_SWAP // MIB} MiB")
         return self
 
 

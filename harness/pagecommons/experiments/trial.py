@@ -81,6 +81,9 @@ def _configure(cluster: Cluster, setup: Setup) -> None:
     for enabled in setup.systems.values():
         enabled.apply(cluster)
     for name, settings in setup.guests.items():
+        if settings.swap:
+            device = volume_device(setup.swap_volume(name))
+            cluster[name].run(f"mkswap -q {device} && swapon {device}", timeout=_SETUP_TIMEOUT_S)
         for command in settings.setup:
             cluster[name].run(command, timeout=_SETUP_TIMEOUT_S)
 
