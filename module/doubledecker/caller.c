@@ -11,22 +11,26 @@
 #include <linux/cleanup.h>
 #include <linux/io.h>
 #include <linux/kvm_para.h>
+#include <linux/panic_notifier.h>
 #include <linux/random.h>
+#include <linux/reboot.h>
 #include <linux/workqueue.h>
 
 #include "guest.h"
 
 #define RETRY	(2 * HZ)
+#define LINGER	HZ
 
 static void send_outbox(struct work_struct *work);
 static void say_hello(struct work_struct *work);
 
 static struct workqueue_struct *workqueue;
 static DECLARE_WORK(sender, send_outbox);
+static DECLARE_DELAYED_WORK(late_sender, send_outbox);
 static DECLARE_DELAYED_WORK(greeter, say_hello);
 
 static DEFINE_MUTEX(call_mutex);	/* one call at a time, and all below */
-static struct dd_request *requests;
+static struct dd_request *requests;	/* and one more, for say_bye() */
 static u64 epoch;			/* zero while the host does not know us */
 static u64 taken;
 
@@ -115,6 +119,12 @@ void dd_caller_kick(void)
 	queue_work(workqueue, &sender);
 }
 
+/* For what can wait for another call to carry it, but not for ever. */
+void dd_caller_kick_later(void)
+{
+	queue_delayed_work(workqueue, &late_sender, LINGER);
+}
+
 /* Cleancache drops each ticket that it has fetched.  The host need not hear of it. */
 bool dd_caller_just_took(u64 ticket)
 {
@@ -152,7 +162,7 @@ void dd_caller_get(struct list_head *fetches)
 				.ticket = dd_number_of(fetch->ticket.id),
 				.address = page_to_phys(fetch->page),
 			};
-			if (nr == DD_MAX_REQUESTS)
+			if (nr == DD_MAX_REQUESTS || nr - first == DD_MAX_GETS)
 				break;
 		}
 		answered = exchange(nr);
@@ -177,11 +187,38 @@ void dd_caller_usage(unsigned int slot, struct cleancache_pool_usage *usage)
 	usage->evictions = requests[nr].value;
 }
 
+/* This needs no lock: after a panic, its holder may have been stopped. */
+static int say_bye(struct notifier_block *block, unsigned long action, void *data)
+{
+	struct dd_request *bye = &requests[DD_MAX_REQUESTS];
+	u64 last = READ_ONCE(epoch);
+
+	*bye = (struct dd_request){ .op = DD_BYE };
+	if (last)
+		kvm_hypercall3(KVM_HC_PAGE_CACHE, __pa(bye), 1, last);
+	return NOTIFY_DONE;
+}
+
+static int leave(struct notifier_block *block, unsigned long action, void *data)
+{
+	disable_delayed_work_sync(&greeter);
+
+	guard(mutex)(&call_mutex);
+	say_bye(block, action, data);
+	epoch = 0;
+	dd_outbox_restart(false);
+	return NOTIFY_DONE;
+}
+
+/* KVM notices neither a guest that stays halted nor a kexec. */
+static struct notifier_block on_panic = { .notifier_call = say_bye };
+static struct notifier_block on_reboot = { .notifier_call = leave };
+
 int dd_caller_init(void)
 {
 	long err;
 
-	requests = kmalloc_array(DD_MAX_REQUESTS, sizeof(*requests), GFP_KERNEL);
+	requests = kmalloc_array(DD_MAX_REQUESTS + 1, sizeof(*requests), GFP_KERNEL);
 	if (!requests)
 		return -ENOMEM;
 	workqueue = alloc_workqueue("doubledecker", WQ_MEM_RECLAIM | WQ_HIGHPRI, 0);
@@ -189,6 +226,9 @@ int dd_caller_init(void)
 		kfree(requests);
 		return -ENOMEM;
 	}
+
+	atomic_notifier_chain_register(&panic_notifier_list, &on_panic);
+	register_reboot_notifier(&on_reboot);
 
 	guard(mutex)(&call_mutex);
 	err = connect();
@@ -199,12 +239,10 @@ int dd_caller_init(void)
 
 void dd_caller_exit(void)
 {
-	disable_delayed_work_sync(&greeter);
-	disable_work_sync(&sender);
+	unregister_reboot_notifier(&on_reboot);
+	leave(NULL, 0, NULL);
+	atomic_notifier_chain_unregister(&panic_notifier_list, &on_panic);
+	disable_delayed_work_sync(&late_sender);
 	destroy_workqueue(workqueue);
-	if (epoch) {
-		requests[0] = (struct dd_request){ .op = DD_BYE };
-		call(1, epoch);
-	}
 	kfree(requests);
 }

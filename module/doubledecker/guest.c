@@ -66,7 +66,7 @@ static u64 put_page_in_pool(struct page *page)
 	return ticket;
 }
 
-/* A drop is worth no exit of its own. */
+/* A drop is worth no prompt exit of its own. */
 static void drop(u64 ticket)
 {
 	if (dd_caller_just_took(ticket) || !dd_holds(ticket))
@@ -74,6 +74,8 @@ static void drop(u64 ticket)
 	dd_outbox_drop(ticket);
 	if (dd_outbox_filling())
 		dd_caller_kick();
+	else
+		dd_caller_kick_later();
 }
 
 static const struct cleancache_pool_ops pool_ops = {

@@ -42,6 +42,7 @@ void dd_outbox_restart(bool open);
 int dd_caller_init(void);
 void dd_caller_exit(void);
 void dd_caller_kick(void);
+void dd_caller_kick_later(void);
 void dd_caller_drain(void);
 void dd_caller_get(struct list_head *fetches);
 void dd_caller_usage(unsigned int slot, struct cleancache_pool_usage *usage);

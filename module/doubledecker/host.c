@@ -11,10 +11,6 @@
 
 #define UNSET	U64_MAX
 
-/* By default one VM's objects, each with up to four buckets, take this part of RAM. */
-#define METADATA_SHARE	16
-#define OBJECT_BYTES	(sizeof(struct dd_page) + 4 * sizeof(void *))
-
 DEFINE_SPINLOCK(dd_lock);
 struct dd_directory dd_directory = { .max_objects = UNSET };
 
@@ -34,8 +30,7 @@ static int __init dd_host_init(void)
 	int err;
 
 	if (dd_directory.max_objects == UNSET)
-		dd_directory.max_objects = totalram_pages() / METADATA_SHARE *
-					   (PAGE_SIZE / OBJECT_BYTES);
+		dd_directory.max_objects = dd_objects_in_ram(16);
 
 	err = dd_memory_init();
 	if (err)

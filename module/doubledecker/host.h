@@ -47,7 +47,7 @@ extern spinlock_t dd_lock;
 extern struct dd_directory dd_directory;
 
 /* machine.c */
-struct dd_machine *dd_machine_of(struct kvm *kvm);
+struct dd_machine *dd_machine_of(struct kvm *kvm, gfp_t gfp);
 int dd_machine_start(struct dd_machine *machine, u64 epoch);
 void dd_machine_stop(struct dd_machine *machine);
 void dd_machine_reset(struct kvm *kvm);
@@ -71,8 +71,16 @@ struct dd_page {
 
 #define to_dd_page(ptr)	container_of(ptr, struct dd_page, object)
 
+/* How many objects, each with up to four buckets, 1/@part of RAM can hold. */
+static inline u64 dd_objects_in_ram(unsigned int part)
+{
+	size_t size = sizeof(struct dd_page) + 4 * sizeof(void *);
+
+	return totalram_pages() / part * (PAGE_SIZE / size);
+}
+
 struct dd_page *dd_page_alloc(void);
-struct dd_page *dd_page_copy(struct kvm_vcpu *vcpu, gpa_t address, enum dd_store store);
+struct dd_page *dd_page_copy(struct kvm_vcpu *vcpu, gpa_t address, const struct dd_pool *pool);
 void dd_page_free(struct dd_page *stored);
 void dd_pages_free(struct list_head *objects);
 unsigned int dd_store_trim(enum dd_store store, u64 most);

@@ -90,7 +90,8 @@ static int set_weight(struct kvm *kvm, void *data)
 
 	if (kvm->userspace_pid != new->pid)
 		return 0;
-	machine = dd_machine_of(kvm);
+	/* KVM's shrinker takes the lock that we are called under. */
+	machine = dd_machine_of(kvm, GFP_ATOMIC);
 	if (!machine)
 		return -ENOMEM;
 

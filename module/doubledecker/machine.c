@@ -16,20 +16,20 @@ static DEFINE_XARRAY(machines);
 static DEFINE_MUTEX(machines_mutex);
 
 /* Find or make a machine.  It lasts as long as @kvm. */
-struct dd_machine *dd_machine_of(struct kvm *kvm)
+struct dd_machine *dd_machine_of(struct kvm *kvm, gfp_t gfp)
 {
 	struct dd_machine *machine = xa_load(&machines, (unsigned long)kvm), *other;
 
 	if (machine)
 		return machine;
-	machine = kzalloc(sizeof(*machine), GFP_KERNEL | __GFP_NOWARN);
+	machine = kzalloc(sizeof(*machine), gfp | __GFP_NOWARN);
 	if (!machine)
 		return NULL;
 	mutex_init(&machine->mutex);
 	machine->pid = kvm->userspace_pid;
 	machine->weight = DD_DEFAULT_WEIGHT;
 
-	other = xa_cmpxchg(&machines, (unsigned long)kvm, NULL, machine, GFP_KERNEL);
+	other = xa_cmpxchg(&machines, (unsigned long)kvm, NULL, machine, gfp);
 	if (!other)
 		return machine;
 	kfree(machine);

@@ -11,6 +11,9 @@
 
 #include "host.h"
 
+/* A call's pages and its array must fit KVM's dirty ring, which is checked at entry. */
+static_assert(DD_MAX_GETS + 2 < KVM_DIRTY_RING_RSVD_ENTRIES);
+
 static int set_pool(struct dd_vm *vm, struct dd_request *request)
 {
 	struct dd_pool *pool = dd_pool_find(vm, request->slot);
@@ -68,9 +71,9 @@ static int put(struct kvm_vcpu *vcpu, struct dd_pool *pool, struct dd_request *r
 	LIST_HEAD(evicted);
 	int err;
 
-	if (!PAGE_ALIGNED(request->address))
+	if (!PAGE_ALIGNED(request->address) || request->ticket <= pool->vm->last_ticket)
 		return -EINVAL;
-	stored = dd_page_copy(vcpu, request->address, pool->store);
+	stored = dd_page_copy(vcpu, request->address, pool);
 
 	scoped_guard(spinlock, &dd_lock) {
 		err = dd_insert(pool, IS_ERR(stored) ? NULL : &stored->object, request->ticket,
@@ -79,7 +82,7 @@ static int put(struct kvm_vcpu *vcpu, struct dd_pool *pool, struct dd_request *r
 	}
 	dd_pages_free(&evicted);
 	if (IS_ERR(stored))
-		return err == -EINVAL ? err : PTR_ERR(stored);
+		return PTR_ERR(stored);
 	if (err)
 		dd_page_free(stored);
 	return err;
@@ -216,11 +219,11 @@ long dd_serve(struct kvm_vcpu *vcpu, unsigned long address, unsigned long nr,
 	size_t size = nr * sizeof(struct dd_request);
 	struct dd_request *request, *end;
 	struct dd_machine *machine;
-	int err;
+	int err, gets = 0;
 
 	if (!nr || nr > DD_MAX_REQUESTS || !epoch)
 		return -EINVAL;
-	machine = dd_machine_of(vcpu->kvm);
+	machine = dd_machine_of(vcpu->kvm, GFP_KERNEL);
 	if (!machine)
 		return -ENOMEM;
 
@@ -246,6 +249,8 @@ long dd_serve(struct kvm_vcpu *vcpu, unsigned long address, unsigned long nr,
 		/* It holds every VM's lock for longer than the others do. */
 		if (request->op == DD_STAT_POOL && request + 1 < end)
 			request->status = -EINVAL;
+		else if (request->op == DD_GET && ++gets > DD_MAX_GETS)
+			request->status = -EAGAIN;
 		else
 			request->status = serve_one(vcpu, machine, request);
 		cond_resched();

@@ -19,7 +19,7 @@
 #define MIN_BYTES	SZ_8M
 
 /* A put takes its block before it evicts, and some blocks wait for their I/O. */
-#define SPARE_BLOCKS	(2 * DD_BATCH)
+#define SPARE_BLOCKS	(3 * SZ_1M / PAGE_SIZE)
 
 static char setting[256] = NONE;
 static unsigned int ssd_mib;
@@ -32,15 +32,15 @@ static void resize(void)
 	dd_store_resize(DD_SSD, min(dd_mib_to_pages(ssd_mib) ?: U64_MAX, device_capacity));
 }
 
-static int check_blank(struct file *device)
+static int check_blank(struct file *device, loff_t pos)
 {
 	void *data __free(kfree) = kmalloc(PAGE_SIZE, GFP_KERNEL);
-	loff_t pos = 0;
+	loff_t end = pos + DD_SSD_MARGIN;
 	ssize_t size;
 
 	if (!data)
 		return -ENOMEM;
-	while (pos < DD_SSD_HEAD) {
+	while (pos < end) {
 		size = kernel_read(device, data, PAGE_SIZE, &pos);
 		if (size != PAGE_SIZE)
 			return size < 0 ? size : -EIO;
@@ -50,9 +50,17 @@ static int check_blank(struct file *device)
 	return 0;
 }
 
+static int make_blank(struct block_device *bdev, loff_t pos)
+{
+	return blkdev_issue_zeroout(bdev, pos >> SECTOR_SHIFT, DD_SSD_MARGIN >> SECTOR_SHIFT,
+				    GFP_KERNEL, 0);
+}
+
 static int prepare(struct file *device, bool force)
 {
 	struct block_device *bdev = file_bdev(device);
+	loff_t tail = round_down(bdev_nr_bytes(bdev), bdev_logical_block_size(bdev)) -
+		      DD_SSD_MARGIN;
 	int err;
 
 	if (bdev_read_only(bdev))
@@ -67,10 +75,10 @@ static int prepare(struct file *device, bool force)
 		return err;
 	invalidate_bdev(bdev);
 	if (!force)
-		return check_blank(device);
+		return check_blank(device, 0) ?: check_blank(device, tail);
 
 	/* Nobody is to mount what we leave of a file system. */
-	err = blkdev_issue_zeroout(bdev, 0, DD_SSD_HEAD >> SECTOR_SHIFT, GFP_KERNEL, 0);
+	err = make_blank(bdev, 0) ?: make_blank(bdev, tail);
 	invalidate_bdev(bdev);
 	return err ?: blkdev_issue_flush(bdev);
 }
@@ -96,35 +104,43 @@ static int attach(const char *text)
 	file = device;
 	memmove(setting, path, strlen(path) + 1);
 	nr_blocks = min_t(u64, bdev_nr_bytes(file_bdev(file)) >> PAGE_SHIFT, INT_MAX);
+	nr_blocks -= DD_SSD_MARGIN / PAGE_SIZE;
 	dd_ssd_open(file_bdev(file), nr_blocks);
-	device_capacity = nr_blocks - DD_SSD_HEAD / PAGE_SIZE - SPARE_BLOCKS;
+	/* Its objects cannot be reclaimed, however many VMs they are spread over. */
+	device_capacity = min_t(u64, nr_blocks - DD_SSD_MARGIN / PAGE_SIZE - SPARE_BLOCKS,
+				dd_objects_in_ram(4));
 	resize();
 	return 0;
 }
 
-static void detach(void)
+/* A device that has hung stays attached, with no room, rather than keep the lock. */
+static int detach(bool forever)
 {
 	if (!file)
-		return;
+		return 0;
 	device_capacity = 0;
 	resize();
-	dd_ssd_close();
+	if (!dd_ssd_close(forever))
+		return -ETIMEDOUT;
 	bdev_fput(file);
 	file = NULL;
+	return 0;
 }
 
 static int set_ssd(const char *value, const struct kernel_param *param)
 {
 	char line[sizeof(setting)], *text;
+	int err;
 
 	if (strscpy(line, value) < 0)
 		return -ENAMETOOLONG;
 	text = strim(line);
 	if (running && strcmp(text, NONE))
 		return attach(text);
-	detach();
-	strscpy(setting, text, sizeof(setting));
-	return 0;
+	err = detach(false);
+	if (!err)
+		strscpy(setting, text, sizeof(setting));
+	return err;
 }
 
 static int get_ssd(char *buffer, const struct kernel_param *param)
@@ -164,6 +180,6 @@ void dd_ssd_exit(void)
 {
 	kernel_param_lock(THIS_MODULE);
 	running = false;
-	detach();
+	detach(true);
 	kernel_param_unlock(THIS_MODULE);
 }

@@ -9,9 +9,13 @@
 
 struct block_device;
 struct dd_io;
+struct dd_pool;
 
-/* Where file systems and partition tables show themselves.  It is kept blank. */
-#define DD_SSD_HEAD	SZ_1M
+/*
+ * File systems, RAID and partition tables are known by this much of a device's
+ * two ends.  Those stay blank, or a guest could forge one for the host to find.
+ */
+#define DD_SSD_MARGIN	SZ_1M
 
 /**
  * struct dd_block - Where a page is on the device.
@@ -35,9 +39,9 @@ extern struct dd_ssd_stats dd_ssd_stats;
 
 /* ssd_io.c */
 void dd_ssd_open(struct block_device *bdev, u32 nr_blocks);
-void dd_ssd_close(void);
-bool dd_ssd_congested(void);
-int dd_ssd_write(struct dd_block *block, struct page *page);
+bool dd_ssd_close(bool forever);
+bool dd_ssd_congested(const struct dd_pool *pool);
+int dd_ssd_write(struct dd_block *block, struct page *page, const struct dd_pool *pool);
 struct dd_io *dd_ssd_read(struct dd_block *block);
 void dd_ssd_submit(void);
 unsigned long dd_ssd_deadline(void);

@@ -11,6 +11,7 @@
  */
 
 #include <linux/blkdev.h>
+#include <linux/hash.h>
 #include <linux/idr.h>
 #include <linux/moduleparam.h>
 #include <linux/random.h>
@@ -19,12 +20,13 @@
 
 #include "host.h"
 
-#define FIRST_BLOCK	(DD_SSD_HEAD / PAGE_SIZE)
-#define MAX_WRITES	(SZ_16M / PAGE_SIZE)
+#define FIRST_BLOCK	(DD_SSD_MARGIN / PAGE_SIZE)
+#define MAX_WRITES	(SZ_32M / PAGE_SIZE)
+#define POOL_BITS	10
 #define FAILED		xa_mk_value(0)
 
-static unsigned int ssd_timeout_ms = 1000;
-module_param(ssd_timeout_ms, uint, 0644);
+static unsigned short ssd_timeout_ms = 1000;
+module_param(ssd_timeout_ms, ushort, 0644);
 MODULE_PARM_DESC(ssd_timeout_ms, "A read of the SSD that takes longer is a miss");
 
 /**
@@ -35,6 +37,8 @@ MODULE_PARM_DESC(ssd_timeout_ms, "A read of the SSD that takes longer is a miss"
  * @block: Its place.
  * @ended: Completed under the lock.
  * @refs: The bio's, and a reader's.
+ * @vm: For a write, its index in vm_writes.
+ * @pool: And in pool_writes.
  * @writing: Then @page is good from the start.
  * @orphan: Nothing else has the block, which is to be freed at the end.
  * @overdue: A reader has given up on it.
@@ -46,6 +50,8 @@ struct dd_io {
 	struct dd_block block;
 	struct completion ended;
 	refcount_t refs;
+	u16 vm;
+	u16 pool;
 	bool writing;
 	bool orphan;
 	bool overdue;
@@ -77,6 +83,7 @@ static DEFINE_XARRAY_FLAGS(writes, XA_FLAGS_LOCK_IRQ);
 static bool is_open;
 static unsigned long nr_taken;
 static unsigned int nr_writes, nr_overdue;
+static u16 vm_writes[DD_MAX_VMS], pool_writes[1 << POOL_BITS];
 static struct queue read_queue = { .work = __WORK_INITIALIZER(read_queue.work, submit_queue) };
 static struct queue write_queue = { .work = __WORK_INITIALIZER(write_queue.work, submit_queue) };
 
@@ -93,15 +100,25 @@ void dd_ssd_open(struct block_device *bdev, u32 nr_blocks)
 	is_open = true;
 }
 
-/* Wait for every block to be released, and for its I/O to end. */
-void dd_ssd_close(void)
+/*
+ * Wait for every block to be released, and for its I/O to end.  Returns false if
+ * that takes ten times as long as a read may; then call it again.
+ */
+bool dd_ssd_close(bool forever)
 {
-	xa_lock_irq(&writes);
-	is_open = false;
-	wait_event_lock_irq(all_released, !nr_taken, writes.xa_lock);
-	xa_unlock_irq(&writes);
+	long patience = forever ? MAX_SCHEDULE_TIMEOUT :
+				  10 * msecs_to_jiffies(READ_ONCE(ssd_timeout_ms));
+
+	scoped_guard(spinlock_irq, &writes.xa_lock) {
+		is_open = false;
+		if (!wait_event_lock_irq_timeout(all_released, !nr_taken, writes.xa_lock, patience))
+			return false;
+	}
 	flush_work(&read_queue.work);
 	flush_work(&write_queue.work);
+	/* The last end_io() may have been preempted, and the module is free to go. */
+	synchronize_rcu_tasks();
+	return true;
 }
 
 static void free_block(u32 number)
@@ -162,6 +179,15 @@ void dd_ssd_put(struct dd_io *io)
 	}
 }
 
+static void count_write(struct dd_io *io, int change)
+{
+	if (!io->writing)
+		return;
+	nr_writes += change;
+	vm_writes[io->vm] += change;
+	pool_writes[io->pool] += change;
+}
+
 static void end_io(struct bio *bio)
 {
 	struct dd_io *io = container_of(bio, struct dd_io, bio);
@@ -173,7 +199,7 @@ static void end_io(struct bio *bio)
 	bio_uninit(bio);
 
 	scoped_guard(spinlock_irqsave, &writes.xa_lock) {
-		WRITE_ONCE(nr_writes, nr_writes - io->writing);
+		count_write(io, -1);
 		nr_overdue -= io->overdue;
 		if (io->orphan)
 			free_block(io->block.number);
@@ -203,13 +229,13 @@ static void queue_io(struct dd_io *io)
 {
 	struct bio *bio = &io->bio;
 
-	bio_init(bio, device, &io->vec, 1, io->writing ? REQ_OP_WRITE : REQ_OP_READ);
+	bio_init(bio, NULL, &io->vec, 1, io->writing ? REQ_OP_WRITE : REQ_OP_READ);
 	__bio_add_page(bio, io->page, PAGE_SIZE, 0);
 	bio->bi_iter.bi_sector = (sector_t)io->block.number << PAGE_SECTORS_SHIFT;
 	bio->bi_end_io = end_io;
 
 	guard(spinlock_irq)(&writes.xa_lock);
-	WRITE_ONCE(nr_writes, nr_writes + io->writing);
+	count_write(io, 1);
 	bio_list_add(io->writing ? &write_queue.bios : &read_queue.bios, bio);
 }
 
@@ -224,6 +250,8 @@ static void submit_queue(struct work_struct *work)
 		bio_list_merge_init(&bios, &queue->bios);
 	blk_start_plug(&plug);
 	while ((bio = bio_list_pop(&bios))) {
+		/* Only now, so that no VM's I/O limits apply to what all wait for. */
+		bio_set_dev(bio, device);
 		submit_bio(bio);
 		cond_resched();
 	}
@@ -246,14 +274,26 @@ static u64 checksum_of(struct page *page)
 	return siphash(page_address(page), PAGE_SIZE, &key);
 }
 
-/* Are so many pages waiting for the device that a put should be refused? */
-bool dd_ssd_congested(void)
+static u16 hash_pool(const struct dd_pool *pool)
 {
-	return READ_ONCE(nr_writes) >= MAX_WRITES;
+	return hash_32(pool->vm->slot * DD_MAX_POOLS + pool->slot, POOL_BITS);
+}
+
+/*
+ * Should a put be refused?  A pool may have as many writes waiting as there is room
+ * for still, and a VM twice that, so a streamer always leaves room for the others.
+ */
+bool dd_ssd_congested(const struct dd_pool *pool)
+{
+	int room;
+
+	guard(spinlock_irq)(&writes.xa_lock);
+	room = MAX_WRITES - (int)nr_writes;
+	return pool_writes[hash_pool(pool)] >= room || vm_writes[pool->vm->slot] >= 2 * room;
 }
 
 /* Fill in @block, and queue a write to it.  @page must never change again. */
-int dd_ssd_write(struct dd_block *block, struct page *page)
+int dd_ssd_write(struct dd_block *block, struct page *page, const struct dd_pool *pool)
 {
 	struct dd_io *io;
 
@@ -266,6 +306,8 @@ int dd_ssd_write(struct dd_block *block, struct page *page)
 	if (!io)
 		goto release;
 	io->writing = true;
+	io->vm = pool->vm->slot;
+	io->pool = hash_pool(pool);
 	if (!xa_insert_irq(&writes, block->number, io, DD_GFP)) {
 		queue_io(io);
 		return 0;

@@ -13,19 +13,21 @@ struct dd_page *dd_page_alloc(void)
 	return kzalloc(sizeof(struct dd_page), DD_GFP);
 }
 
-static bool store_accepts(enum dd_store store)
+static bool accepts(const struct dd_pool *pool)
 {
-	return READ_ONCE(dd_directory.capacity[store]) && !(store == DD_SSD && dd_ssd_congested());
+	return READ_ONCE(dd_directory.capacity[pool->store]) &&
+	       !(pool->store == DD_SSD && dd_ssd_congested(pool));
 }
 
-/* Copy a guest's page to a store.  It is on nobody's account yet. */
-struct dd_page *dd_page_copy(struct kvm_vcpu *vcpu, gpa_t address, enum dd_store store)
+/* Copy a guest's page to a pool's store.  It is on nobody's account yet. */
+struct dd_page *dd_page_copy(struct kvm_vcpu *vcpu, gpa_t address, const struct dd_pool *pool)
 {
+	enum dd_store store = pool->store;
 	struct dd_page *stored;
 	struct page *page;
 	int err;
 
-	if (!store_accepts(store))
+	if (!accepts(pool))
 		return ERR_PTR(-ENOSPC);
 	page = alloc_page(DD_GFP);
 	if (!page)
@@ -34,7 +36,7 @@ struct dd_page *dd_page_copy(struct kvm_vcpu *vcpu, gpa_t address, enum dd_store
 	err = stored ? kvm_vcpu_read_guest(vcpu, address, page_address(page), PAGE_SIZE) : -ENOMEM;
 
 	if (!err && store == DD_SSD)
-		err = dd_ssd_write(&stored->data.block, page);
+		err = dd_ssd_write(&stored->data.block, page, pool);
 	else if (!err)
 		stored->data.page = dd_memory_keep(page);
 	put_page(page);

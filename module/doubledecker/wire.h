@@ -20,6 +20,7 @@
 
 #define DD_VERSION	1
 #define DD_MAX_REQUESTS	128
+#define DD_MAX_GETS	32		/* in one call; further ones get -EAGAIN */
 #define DD_MAX_POOLS	256		/* of one VM */
 #define DD_MAX_RUN	64		/* tickets in one DD_DROP */
 

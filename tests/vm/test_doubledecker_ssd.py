@@ -70,7 +70,19 @@ def test_a_file_system_is_left_alone_unless_forced(dd_cluster, dd_guest, host, s
     assert written(dd_cluster, dd_guest)[0].check() == PAGES
     assert "busy" in refusal(host, SSD)
     assert host.run(f"mkfs.ext4 -q {spare}", check=False).status
-    host.run(f"cmp -n {MIB} {spare} /dev/zero")
+
+
+def test_a_device_s_two_ends_must_be_blank_and_stay_so(dd_cluster, dd_guest, host, spare):
+    host.run(f"echo RAID | dd of={spare} bs=4k seek={16 * MIB // PAGE - 2}")
+    assert "not empty" in refusal(host, spare)
+    host.write(f"{SETTINGS}/ssd", f"force:{spare}")
+    group = Group(dd_guest, 100, store="ssd")
+    for _ in range(3):
+        group.store(8 * MIB // PAGE)
+    assert group.stat()["evictions"] > 4 * MIB // PAGE
+    assert group.store(PAGES).check() == PAGES
+    host.write(f"{SETTINGS}/ssd", "none")
+    host.write(f"{SETTINGS}/ssd", spare)
 
 
 def test_what_cannot_be_a_store_is_refused(host, spare):
@@ -145,8 +157,18 @@ def test_a_device_that_hangs_holds_up_no_guest(dd_cluster, dd_guest, host, remap
     after = store(dd_cluster, "ssd")
     assert after["timeouts"] > before["timeouts"]
     assert after["writes"] == before["writes"]
+    assert "timed out" in refusal(host, "none")
 
     host.run(f"dmsetup resume ssd && echo {TIMEOUT_MS} >{SETTINGS}/ssd_timeout_ms")
-    late = before["reads"] + after["timeouts"] - before["timeouts"]
-    assert eventually(lambda: store(dd_cluster, "ssd")["reads"] >= late)
+    host.write(f"{SETTINGS}/ssd", "none")
+    host.write(f"{SETTINGS}/ssd", MAPPED)
     assert written(dd_cluster, dd_guest)[0].check() == PAGES
+
+
+def test_a_streamer_leaves_room_in_the_queue_of_writes(dd_guest, host, remap):
+    host.run("dmsetup suspend ssd")
+    noisy, quiet = (Group(dd_guest, 100, store="ssd") for _ in range(2))
+    for _ in range(3):
+        noisy.store(8 * MIB // PAGE)
+    assert noisy.store(PAGES).check() == 0
+    assert quiet.store(PAGES).check() == PAGES
