@@ -27,17 +27,19 @@ def join(guest):
     cleancache.switch(guest, True)
 
 
-def start(boot):
+def specs():
     guests = [
         GuestSpec("guest1", memory=384 * MIB, kernel="debug"),
         GuestSpec("guest2", memory=128 * MIB, kernel="perf"),
     ]
-    cluster = boot(host_for(guests), *guests)
+    return [host_for(guests), *guests]
+
+
+def set_up(cluster):
     cluster["host"].run(f"truncate -s {2 * STORE_MIB}M /data/ssd && losetup {SSD} /data/ssd")
     cluster["host"].run(LOAD)
-    for spec in guests:
-        join(cluster[spec.name])
-    return cluster
+    for name in ("guest1", "guest2"):
+        join(cluster[name])
 
 
 def tidy(guest):
