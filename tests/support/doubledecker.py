@@ -7,6 +7,7 @@ from pagecommons.machine import GuestSpec, host_for
 from pagecommons.systems import cleancache
 from support.batch import ask
 from support.cached_files import PAGE, File
+from support.guests import eventually
 
 SETTINGS = "/sys/module/doubledecker_host/parameters"
 ROOT = "/sys/fs/cgroup"
@@ -40,6 +41,11 @@ def set_up(cluster):
     cluster["host"].run(LOAD)
     for name in ("guest1", "guest2"):
         join(cluster[name])
+
+
+def await_host(guest):
+    """A guest may have yet to notice that the host's module is another."""
+    assert eventually(lambda: "entitlement 0" not in guest.read(f"{ROOT}/memory.cleancache.stat"))
 
 
 def tidy(guest):

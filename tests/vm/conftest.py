@@ -162,6 +162,15 @@ def dd_guest(dd_cluster: Cluster) -> Iterator[Guest]:
     doubledecker.tidy(dd_cluster["guest1"])
 
 
+@pytest.fixture
+def dd_fast_guest(dd_cluster: Cluster) -> Iterator[Guest]:
+    """guest2 likewise, for a test that fills a store."""
+    guest = dd_cluster["guest2"]
+    doubledecker.await_host(guest)
+    yield guest
+    doubledecker.tidy(guest)
+
+
 def _filesystem(item: pytest.Item) -> str:
     return item.callspec.params.get("filesystem", "") if hasattr(item, "callspec") else ""
 

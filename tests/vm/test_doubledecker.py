@@ -74,16 +74,16 @@ def test_a_pool_that_changes_its_store_still_hits_in_the_old_one(cluster, guest)
     assert (first.check(), second.check()) == (PAGES, PAGES)
 
 
-def test_a_large_file_s_pages_go_with_it(guest):
-    group = Group(guest, 100)
+def test_a_large_file_s_pages_go_with_it(dd_fast_guest):
+    group = Group(dd_fast_guest, 100)
     file = group.store(8 * MIB // PAGE)
     assert group.stat()["used"] > 4 * MIB
-    guest.run(f"rm {file.path}")
+    dd_fast_guest.run(f"rm {file.path}")
     assert eventually(lambda: group.stat()["used"] == 0)
 
 
-def test_the_memory_store_gives_way_to_the_host(cluster, guest):
-    group = Group(guest, 100)
+def test_the_memory_store_gives_way_to_the_host(cluster, dd_fast_guest):
+    group = Group(dd_fast_guest, 100)
     file = group.store(8 * MIB // PAGE)
     before = group.stat()["used"]
     assert before > 4 * MIB
@@ -96,9 +96,9 @@ def test_the_memory_store_gives_way_to_the_host(cluster, guest):
 
 
 @pytest.mark.parametrize(("mode", "name"), [("N", "memory"), ("Y", "memory"), ("N", "ssd")])
-def test_a_streamer_evicts_its_neighbour_only_in_global_mode(cluster, guest, mode, name):
+def test_a_streamer_evicts_its_neighbour_only_in_global_mode(cluster, dd_fast_guest, mode, name):
     cluster["host"].write(f"{SETTINGS}/global", mode)
-    quiet, noisy = Group(guest, 100, store=name), Group(guest, 100, store=name)
+    quiet, noisy = Group(dd_fast_guest, 100, store=name), Group(dd_fast_guest, 100, store=name)
     file = quiet.store(PAGES)
     for _ in range(4):
         noisy.store(STORE_MIB * MIB // PAGE // 2)

@@ -72,11 +72,11 @@ def test_a_file_system_is_left_alone_unless_forced(dd_cluster, dd_guest, host, s
     assert host.run(f"mkfs.ext4 -q {spare}", check=False).status
 
 
-def test_a_device_s_two_ends_must_be_blank_and_stay_so(dd_cluster, dd_guest, host, spare):
+def test_a_device_s_two_ends_must_be_blank_and_stay_so(dd_cluster, dd_fast_guest, host, spare):
     host.run(f"echo RAID | dd of={spare} bs=4k seek={16 * MIB // PAGE - 2}")
     assert "not empty" in refusal(host, spare)
     host.write(f"{SETTINGS}/ssd", f"force:{spare}")
-    group = Group(dd_guest, 100, store="ssd")
+    group = Group(dd_fast_guest, 100, store="ssd")
     for _ in range(3):
         group.store(8 * MIB // PAGE)
     assert group.stat()["evictions"] > 4 * MIB // PAGE
@@ -105,8 +105,8 @@ def test_pages_go_with_their_device_and_the_next_starts_empty(dd_cluster, dd_gue
     assert group.store(PAGES).check() == PAGES
 
 
-def test_a_smaller_store_keeps_the_newest_pages(dd_cluster, dd_guest):
-    group = Group(dd_guest, 100, store="ssd")
+def test_a_smaller_store_keeps_the_newest_pages(dd_cluster, dd_fast_guest):
+    group = Group(dd_fast_guest, 100, store="ssd")
     old, _, new = (group.store(pages) for pages in (PAGES, 8 * MIB // PAGE, PAGES))
     assert group.stat()["used"] > 4 * MIB
     dd_cluster["host"].write(f"{SETTINGS}/ssd_mib", "4")
@@ -165,9 +165,9 @@ def test_a_device_that_hangs_holds_up_no_guest(dd_cluster, dd_guest, host, remap
     assert written(dd_cluster, dd_guest)[0].check() == PAGES
 
 
-def test_a_streamer_leaves_room_in_the_queue_of_writes(dd_guest, host, remap):
+def test_a_streamer_leaves_room_in_the_queue_of_writes(dd_fast_guest, host, remap):
     host.run("dmsetup suspend ssd")
-    noisy, quiet = (Group(dd_guest, 100, store="ssd") for _ in range(2))
+    noisy, quiet = (Group(dd_fast_guest, 100, store="ssd") for _ in range(2))
     for _ in range(3):
         noisy.store(8 * MIB // PAGE)
     assert noisy.store(PAGES).check() == 0

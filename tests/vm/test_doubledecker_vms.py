@@ -2,7 +2,7 @@
 
 from pagecommons.machine import power
 from support.cached_files import PAGES
-from support.doubledecker import Group, join, listing, machine, store, used
+from support.doubledecker import Group, await_host, join, listing, machine, store, used
 from support.guests import eventually
 
 
@@ -23,9 +23,8 @@ def test_a_machine_that_is_reset_frees_its_share_and_keeps_its_weight(dd_cluster
 
 def test_a_machine_that_is_killed_frees_its_share(dd_cluster):
     cluster, guest = dd_cluster, dd_cluster["guest2"]
+    await_host(guest)
     group = Group(guest, 100)
-    # It may have yet to notice that the host's module is another.
-    assert eventually(lambda: group.stat()["entitlement"])
     group.store(PAGES)
     pid = guest.nest.pid
     assert group.stat()["used"] and used(cluster, pid) >= PAGES
