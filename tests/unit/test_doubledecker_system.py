@@ -18,7 +18,6 @@ from pagecommons.machine.spec import check_nesting
 from pagecommons.machine.stack import Symbols
 from pagecommons.systems import doubledecker_host as controls
 from pagecommons.systems.doubledecker_shares import Claim, Phase, Sample, judge
-from pagecommons.systems.system import InvalidTrialError
 
 LISTING = """\
 store name=memory capacity=4096 used=12
@@ -173,24 +172,24 @@ def test_a_phase_begins_with_each_launch_and_each_change(setups):
     start = 'ssd = "8M"\nweights.guest1 = 300\npools = {a = {}, b = {}}\nsettle = "1s"\n'
     (setup,) = setups(f'{ON}{start}{EVENT}pools.a.store = "ssd"')
     changes = [(event.at, event.systems["doubledecker"]) for event in setup.events]
-    phases = setup.systems["doubledecker"].phases(changes)
-    assert [(phase.start, phase.dues, phase.lends) for phase in phases] == [
-        (0, {"a": 1}, True),
-        (2, {"a": 0.75, "b": 0.25}, False),
-        (4, {"b": 1}, False),
+    phases = setup.systems["doubledecker"].phases(changes, {"a": 0.5, "b": 4.5})
+    assert [(phase.start, phase.ready, phase.dues, phase.lends) for phase in phases] == [
+        (0, 0.5, {"a": 1}, True),
+        (2, 4.5, {"a": 0.75, "b": 0.25}, False),
+        (4, 4.5, {"b": 1}, False),
     ]
 
 
 def test_dues_go_by_vm_and_then_by_pool_and_zeros_are_equal():
     claims = {"a": ("x", 30), "b": ("x", 10), "c": ("y", 0), "d": ("y", 0)}
-    phase = Phase(0, {"x": 80, "y": 20}, {n: Claim(*each, False) for n, each in claims.items()})
+    phase = Phase(0, 0, {"x": 80, "y": 20}, {n: Claim(*each, False) for n, each in claims.items()})
     assert phase.dues == pytest.approx({"a": 0.6, "b": 0.2, "c": 0.1, "d": 0.1})
 
 
 PHASES = [
-    Phase(0, {"x": 1}, {"a": Claim("x", 60, False), "b": Claim("x", 40, True)}),
-    Phase(10, {"x": 1}, {"a": Claim("x", 60, False), "b": Claim("x", 40, False)}),
-    Phase(20, {"x": 1}, {"a": Claim("x", 60, False)}),
+    Phase(0, 0, {"x": 1}, {"a": Claim("x", 60, False), "b": Claim("x", 40, True)}),
+    Phase(10, 10, {"x": 1}, {"a": Claim("x", 60, False), "b": Claim("x", 40, False)}),
+    Phase(20, 20, {"x": 1}, {"a": Claim("x", 60, False)}),
 ]
 HELD = {0: (0, 0), 5: (99, 0), 9: (98, 0), 14: (90, 10), 15: (60, 40), 19: (61, 39)}
 HELD |= {25: (100, 0), 29: (100, 0)}
@@ -206,12 +205,14 @@ def samples(held):
 )
 def test_the_worst_settled_sample_of_any_phase_counts(change, error, used):
     found = judge(PHASES, samples(HELD | change), 5)
+    assert found.pop("settled_samples") == 2
     assert found == pytest.approx({"share_error_pct": error, "store_used_pct": used})
 
 
 def test_a_phase_that_is_too_short_to_judge_is_not_passed_over():
-    with pytest.raises(InvalidTrialError, match="the phase that begins at 0 s has fewer than 2"):
-        judge(PHASES, samples(HELD), 6)
+    late = [PHASES[0], replace(PHASES[1], ready=18), PHASES[2]]
+    found = judge(late, samples(HELD | {15: (90, 10), 19: (80, 20)}), 5)
+    assert (found["settled_samples"], found["share_error_pct"]) == (0, pytest.approx(20))
 
 
 def test_an_ssd_is_blank_and_has_its_own_server(tmp_path):

@@ -43,6 +43,7 @@ _OF_HOST = {
 _OF_SHARES = {
     "share_error_pct": Metric("points", "lower"),
     "store_used_pct": Metric("%", "higher"),
+    "settled_samples": Metric("samples", "higher", timed=True),
 }
 
 
@@ -191,22 +192,28 @@ class DoubleDecker(System):
         self, cluster: Cluster, history: History, changes: Sequence[tuple[float, Self]]
     ) -> dict[str, dict[str, float]]:
         vms = {vm: f"vm{controls.pid(cluster[vm])}" for vm in self._plan.guests}
-        end = max(history.span(load.vm, name)[1] for name, load in self._plan.workloads.items())
         snapshots = history.snapshots(HOST, _SOURCE)
         _check_health(snapshots[-1][1], vms)
         found = {vm: dict(self._of_pools(vm, history)) for vm in vms}
         found[HOST] = dict(_of_host(history, vms, snapshots[-1][1]))
         if self.settle is not None:
-            keys = {}
+            keys, began, end = {}, {}, 0.0
             for name, load in self._plan.workloads.items():
+                began[name], ended = history.span(load.vm, name)
+                end = max(end, ended)
                 number = history.values(load.vm, f"pool.{name}.id")[-1]
                 keys[name] = f"{vms[load.vm]}.pool{number}.memory_used"
             samples = [_sample(time, seen, keys) for time, seen in snapshots if time <= end]
-            found[HOST] |= judge(list(self.phases(changes)), samples, self.settle)
+            found[HOST] |= judge(list(self.phases(changes, began)), samples, self.settle)
         return found
 
-    def phases(self, changes: Sequence[tuple[float, Self]]) -> Iterator[Phase]:
-        """Yield what the file asks for, from the start and from each change or launch on."""
+    def phases(
+        self, changes: Sequence[tuple[float, Self]], began: Mapping[str, float]
+    ) -> Iterator[Phase]:
+        """Yield what the file asks for, from the start and from each change or launch on.
+
+        `began` has the time at which each workload's measured work did.
+        """
         loads = self._plan.workloads
         times = {0.0, *(at for at, _ in changes), *(load.start_at for load in loads.values())}
         for start in sorted(times):
@@ -222,7 +229,8 @@ class DoubleDecker(System):
                 for name, load in loads.items()
                 if pools[name].store == "memory"
             }
-            yield Phase(start, weights, claims)
+            launched = (began[name] for name, load in loads.items() if load.start_at <= start)
+            yield Phase(start, max([start, *launched]), weights, claims)
 
     def _of_pools(self, vm: str, history: History) -> Iterator[tuple[str, float]]:
         for name in self._pools(vm):

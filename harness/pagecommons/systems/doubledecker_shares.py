@@ -3,12 +3,8 @@
 The host's own entitlements play no part: they are what is being judged.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-
-from pagecommons.systems.system import InvalidTrialError
-
-MIN_SAMPLES = 2
 
 
 @dataclass(frozen=True)
@@ -25,6 +21,7 @@ class Phase:
     """A time in which no setting changes and no workload starts."""
 
     start: float
+    ready: float  # when the workloads launched so far had all loaded, if that is later
     weights: Mapping[str, int]  # of the VMs
     claims: Mapping[str, Claim]
 
@@ -57,31 +54,28 @@ class Sample:
 
 
 def judge(phases: Sequence[Phase], samples: Sequence[Sample], settle: float) -> dict[str, float]:
-    """Return the metrics, from the samples that come `settle` seconds or more into their phase."""
-    errors, fills = [], []
-    for phase, settled in _settled(phases, samples, settle):
+    """Return the metrics, from the samples that come `settle` seconds after their phase is ready.
+
+    A phase that has none is judged by its last sample, so that no phase is passed over.
+    """
+    errors, fills, counts = [], [], []
+    ends = [*(phase.start for phase in phases[1:]), float("inf")]
+    for phase, end in zip(phases, ends, strict=True):
+        so_far = [each for each in samples if each.time < end]
+        settled = [each for each in so_far if each.time >= phase.ready + settle]
+        counts.append(len(settled))
         dues = phase.dues
-        for sample in (each for each in settled if each.capacity):
+        for sample in (each for each in settled or so_far[-1:] if each.capacity):
             held = {name: pages / sample.capacity for name, pages in sample.pools.items()}
             # With nobody to take them, a pool that has left the store keeps its pages.
             errors += [abs(held[name] - dues.get(name, 0)) for name in held if dues]
             fills += [sample.used / sample.capacity] if phase.lends else []
-    found = {"share_error_pct": 100 * max(errors)} if errors else {}
-    return found | ({"store_used_pct": 100 * min(fills)} if fills else {})
-
-
-def _settled(
-    phases: Sequence[Phase], samples: Sequence[Sample], settle: float
-) -> Iterator[tuple[Phase, list[Sample]]]:
-    ends = [*(phase.start for phase in phases[1:]), float("inf")]
-    for phase, end in zip(phases, ends, strict=True):
-        settled = [each for each in samples if phase.start + settle <= each.time < end]
-        if len(settled) < MIN_SAMPLES:
-            raise InvalidTrialError(
-                f"the phase that begins at {phase.start:g} s has fewer than {MIN_SAMPLES} samples "
-                f"after settle, {settle:g} s: make it longer"
-            )
-        yield phase, settled
+    found: dict[str, float] = {"settled_samples": min(counts)}
+    if errors:
+        found["share_error_pct"] = 100 * max(errors)
+    if fills:
+        found["store_used_pct"] = 100 * min(fills)
+    return found
 
 
 def _divide(weights: Mapping[str, int]) -> dict[str, float]:
