@@ -53,13 +53,13 @@ def about(load: Placed, setup: Setup) -> Iterator[None]:
 def warm(setup: Setup, stages: Mapping[str, Stage]) -> None:
     """Warm the workloads at once, so that they share the caches as they will when measured."""
 
-    def warm_one(load: Placed) -> None:
+    def take(step: Callable[[Stage], None], load: Placed) -> None:
         with about(load, setup):
-            load.settings.warm(stages[load.name])
+            step(stages[load.name])
 
-    _together(
-        [partial(warm_one, load) for load in setup.workloads if not load.settings.starts_cold]
-    )
+    loads = [load for load in setup.workloads if not load.settings.starts_cold]
+    _together([partial(take, load.settings.load, load) for load in loads])
+    _together([partial(take, load.settings.warm, load) for load in loads])
 
 
 def set_limit(guest: Guest, workload: str, limit: int) -> None:

@@ -160,13 +160,15 @@ class Filebench(Application):
     def start(self, stage: Stage) -> None:
         self._engine.start(stage)
 
-    def warm(self, stage: Stage) -> None:
+    def load(self, stage: Stage) -> None:
         if self.warmup_passes:
             # The order of names is that of the rotation.
             files = sum(fileset.present for fileset in self._engine.script.filesets)
             preload.read_in_order(
                 stage, folder_of(stage), self.warmup_passes, self.data_size, files
             )
+
+    def warm(self, stage: Stage) -> None:
         if self.warmup:
             self._engine.warm(stage)
 

@@ -102,7 +102,8 @@ class Workload(Settings):
     """A workload's settings, as a table [workloads.NAME] gives them, and its steps.
 
     Once for a data set: `supply`, `prepare`.
-    In each trial: `start`, `warm`, `run`, `parse`, `verify`, `stop`.  Only `run` is measured.
+    In each trial: `start`, `load`, `warm`, `run`, `parse`, `verify`, `stop`.
+    Only `run` is measured.
     """
 
     # Must include ops_per_s.
@@ -169,6 +170,9 @@ class Workload(Settings):
 
     def start(self, stage: Stage) -> None:
         """Start its server, if it has one, and wait until that answers."""
+
+    def load(self, stage: Stage) -> None:
+        """Do a fixed amount of warming.  No workload's `warm` begins until all have done so."""
 
     def warm(self, stage: Stage) -> None:
         """Bring the caches to their steady state, unless the workload starts cold."""
