@@ -181,7 +181,11 @@ def test_swap_is_the_last_volume_and_gives_cgroups_a_metric(load):
     volumes = swapping.specs()[0].disk.volumes
     assert volumes[:-1] == plain.specs()[0].disk.volumes
     assert (swapping.swap_volume("borrower"), volumes[-1].size) == (len(volumes), 64 * MIB)
-    assert swapping.metrics().keys() - plain.metrics().keys() == {"cache.swap_mib", "gzip.swap_mib"}
+    assert swapping.metrics().keys() - plain.metrics().keys() == {
+        f"{name}.{metric}"
+        for name in ("cache", "gzip")
+        for metric in ("swap_mib", "swap_ins_per_op")
+    }
 
 
 @pytest.mark.parametrize(

@@ -49,7 +49,7 @@ duration = "1 s"
 
 [workloads.hog]
 kind = "command"
-command = "dd if=/dev/urandom of=$RUNTIME/held bs=1M count=16"
+command = "dd if=/dev/urandom of=$RUNTIME/held bs=1M count=16; cat $RUNTIME/held >/dev/null"
 memory_limit = "8 MiB"
 """
 
@@ -60,4 +60,5 @@ def test_a_pass_warms_every_file_and_swap_is_counted_by_cgroup(testbed, tmp_path
         read = [int(row[-1]) for row in csv.reader(stream) if "disk.web.read_bytes" in row]
     assert read[0] > 1.5 * MIB > 0.25 * MIB > read[-1] - read[0]
     assert values["guest", "hog.swap_mib"] >= 8
-    assert values["guest", "web.swap_mib"] == 0
+    assert values["guest", "hog.swap_ins_per_op"] >= 8 * MIB / 4096
+    assert values["guest", "web.swap_mib"] == values["guest", "web.swap_ins_per_op"] == 0

@@ -51,7 +51,7 @@ CGROUP_METRICS = {
     "cpu_pct": Metric("%", "lower", timed=True),
 }
 # Of a cgroup in a guest that has swap.
-SWAP_METRICS = {"swap_mib": Metric("MiB", "lower")}
+SWAP_METRICS = {"swap_mib": Metric("MiB", "lower"), "swap_ins_per_op": Metric("pages/op", "lower")}
 # Of an application, and of its guest.  A microbenchmark keeps its short table.
 WRITE_METRICS = {"disk_writes_per_op": Metric("writes/op", "lower")}
 SAMPLER_METRICS = {"sampler_cpu_pct": Metric("%", "lower", timed=True)}

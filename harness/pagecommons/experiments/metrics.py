@@ -89,6 +89,7 @@ def _of_workload(load: Placed, outcome: Outcome, series: Series) -> dict[str, fl
         if load.may_swap:
             swapped = series.values(load.vm, f"{group}.memory.swap.current", span)
             found["swap_mib"] = max(swapped) / MIB
+            found["swap_ins_per_op"] = change[f"{group}.workingset_refault_anon"] / outcome.ops
         found["refaults_per_op"] = change[f"{group}.workingset_refault_file"] / outcome.ops
         found["cpu_pct"] = change[f"{group}.usage_usec"] / 1e4 / max(span[1] - span[0], 0.01)
     return found

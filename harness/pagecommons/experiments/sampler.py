@@ -30,7 +30,7 @@ _VMSTAT = (
     *("workingset_refault_file", "pgsteal_kswapd", "pgsteal_direct", "pswpout", "oom_kill"),
 )
 _CGROUP_FILES = ("memory.current", "memory.max", "memory.swap.current", "memory.stat", "cpu.stat")
-_CGROUP_STAT = ("anon", "file", "workingset_refault_file", "usage_usec")
+_CGROUP_STAT = ("anon", "file", "workingset_refault_anon", "workingset_refault_file", "usage_usec")
 _POOL_FILE = "memory.cleancache.stat"
 _POOL_STAT = ("id", "used", "entitlement", "hits", "misses", "evictions")
 
