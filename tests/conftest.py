@@ -7,7 +7,7 @@ import pytest
 # So that a helper's failed assertion shows its values, as a test's does.
 pytest.register_assert_rewrite("support")
 
-_MARKED_FIXTURES = ("debug_kernel", "hostile_guest", "testbed")
+_MARKED_FIXTURES = ("dd_cluster", "debug_kernel", "hostile_guest", "testbed")
 
 
 def pytest_configure(config: pytest.Config) -> None:

@@ -28,8 +28,8 @@ _LINTERS = {
 # Four of about the same length keep two cores busy to the end.
 _LANES = (
     "not debug_kernel and not testbed",
-    "testbed",
-    "debug_kernel and not hostile_guest",
+    "testbed or dd_cluster",
+    "debug_kernel and not hostile_guest and not dd_cluster",
     "hostile_guest",
 )
 # tests/conftest.py prints these.
