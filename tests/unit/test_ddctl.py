@@ -198,6 +198,7 @@ def test_bad_argument_changes_nothing(machine, words, complaint):
         ("ssd attach /dev/x", errno.ENOSPC, "smaller than 8 MiB"),
         ("ssd attach /dev/x", errno.EOPNOTSUPP, "zoned"),
         ("ssd attach /dev/x", errno.EIO, "Input/output error"),
+        ("ssd detach", errno.ETIMEDOUT, "has hung"),
         ("vm weight 412 1", errno.ESRCH, "process 412 (web) runs no KVM guest"),
         ("vm weight 413 1", errno.ESRCH, "no process 413"),
         ("pool weight / 1", errno.EPERM, "CAP_SYS_RESOURCE"),

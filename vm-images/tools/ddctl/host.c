@@ -91,6 +91,8 @@ void detach_ssd(void)
 {
 	int error = write_value(SETTINGS "/ssd", "none");
 
+	if (error == ETIMEDOUT)
+		fail("the SSD has hung: its store is empty now, so detach it again when it answers");
 	if (error)
 		fail("cannot detach the SSD: %s", strerror(error));
 }
