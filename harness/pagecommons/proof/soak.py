@@ -1,27 +1,30 @@
-"""A soak: programs that check what they read, on a borrower to whose lenders everything happens.
+"""A soak: programs that check what they read, in a guest to whose cache everything happens.
 
 One thread runs the programs, in rounds.  Another applies the faults, without regard to the
 rounds.  The caller's thread watches both, and the guests' consoles.
+`PumaSoak` breaks a borrower's lenders; DoubleDecker's soak is in soak_host.
 """
 
 import itertools
 import threading
 import time
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, ExitStack, suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any, Generic, TypeVar
 
 from pagecommons.base import ui
 from pagecommons.base.errors import PagecommonsError
 from pagecommons.base.units import MIB
-from pagecommons.machine import Cluster, GuestError, GuestSpec
+from pagecommons.machine import Cluster, Guest, GuestError, GuestSpec
 from pagecommons.proof import filesystems, other_hits, soak_tools
 from pagecommons.proof.faults import FAULTS, PATIENCE_S, Pair, Status
 from pagecommons.proof.pool_faults import ABSENCES, POOL_FAULTS
-from pagecommons.proof.soak_plan import SEEDS, Plan, Step, deal
+from pagecommons.proof.soak_plan import SEEDS, HostStep, Plan, Step, deal
 from pagecommons.proof.soak_report import Report, Tally
 from pagecommons.proof.soak_tools import Run
 from pagecommons.systems import puma
@@ -47,6 +50,9 @@ _THREADS = 8
 Start = Callable[[Sequence[GuestSpec], Path], AbstractContextManager[Cluster]]
 """Boots guests, whose consoles go to that folder."""
 
+StepT = TypeVar("StepT", Step, HostStep)
+TallyT = TypeVar("TallyT", bound=Tally)
+
 
 def guest_specs(plan: Plan) -> list[GuestSpec]:
     """Return the guests that each file system gets."""
@@ -54,13 +60,19 @@ def guest_specs(plan: Plan) -> list[GuestSpec]:
     return [borrower, *(replace(lender, name=name) for name in plan.lenders)]
 
 
-def run(plan: Plan, start: Start, report: Report) -> None:
-    """Soak each file system in fresh guests, and raise at the end if any failed."""
+def run(
+    plan: Plan, start: Start, report: Report, kind: "type[Soak[Any, Any]] | None" = None
+) -> None:
+    """Soak each file system in fresh guests, and raise at the end if any failed.
+
+    The `kind` of soak is by default PUMA's.
+    """
+    kind = kind or PumaSoak
     try:
         for name in plan.file_systems:
-            report.tallies.append(tally := Tally(name))
+            report.tallies.append(tally := kind.new_tally(name))
             try:
-                _soak(plan, start, report, tally)
+                _soak(kind, plan, start, report, tally)
             except PagecommonsError as error:
                 tally.fail(str(error))
             tally.judge()
@@ -73,34 +85,28 @@ def run(plan: Plan, start: Start, report: Report) -> None:
         raise PagecommonsError("\n".join([f"the soak with seed {plan.seed} failed", *failures]))
 
 
-def _soak(plan: Plan, start: Start, report: Report, tally: Tally) -> None:
+def _soak(
+    kind: "type[Soak[Any, Any]]", plan: Plan, start: Start, report: Report, tally: Tally
+) -> None:
     folder = report.path / tally.file_system
     # The guests end first, which releases every thread that waits for them.
     with ThreadPoolExecutor(_THREADS) as threads, ExitStack() as guests:
         with ui.step(f"Preparing {tally.file_system}"):
-            cluster = guests.enter_context(start(guest_specs(plan), folder))
-            soak = _Soak(plan, cluster, tally, folder, threads)
+            cluster = guests.enter_context(start(kind.specs(plan), folder))
+            soak = kind(plan, cluster, tally, folder, threads)
             soak.prepare()
         if not tally.failures:
             soak.run(report.save)
 
 
-class _Soak:
+class Soak(ABC, Generic[StepT, TallyT]):
     """One file system's soak, in guests that are up."""
 
     def __init__(
-        self, plan: Plan, cluster: Cluster, tally: Tally, folder: Path, threads: ThreadPoolExecutor
+        self, plan: Plan, cluster: Cluster, tally: TallyT, folder: Path, threads: ThreadPoolExecutor
     ) -> None:
         self._plan = plan
         self._cluster = cluster
-        lenders = [cluster[name] for name in plan.lenders]
-        self._pairs = {
-            one.name: Pair(cluster["borrower"], one, tuple(g for g in lenders if g is not one))
-            for one in lenders
-        }
-        self._pair = self._pairs["lender"]
-        # As of the latest audit.
-        self._audited: dict[str, Status] = {}
         self._tally = tally
         self._name = tally.file_system
         self._folder = folder
@@ -111,21 +117,57 @@ class _Soak:
         self._over = threading.Event()
         self._abandoned = threading.Event()
         self._log_lock = threading.Lock()
+        # Held while fscheck has the file system to itself.
+        self._alone = threading.Lock()
 
+    @staticmethod
+    @abstractmethod
+    def specs(plan: Plan) -> list[GuestSpec]:
+        """Return the guests to boot."""
+
+    @staticmethod
+    @abstractmethod
+    def new_tally(file_system: str) -> TallyT:
+        """Return an empty tally."""
+
+    @abstractmethod
     def prepare(self) -> None:
         """Connect the guests, and write the data that lasts through all rounds."""
-        filesystems.reformat(self._pair.borrower, self._name)
-        other_hits.start(self._pair.borrower, PATIENCE_S)
-        puma.connect(self._cluster)
-        latency = " ".join(map(str, LATENCY_US))
-        setup = [
-            soak_tools.SETUP,
-            f"echo {GET_TIMEOUT_MS} >{puma.CONFIGFS}/get_timeout_ms",
-            f"echo {latency} >{puma.CONFIGFS}/latency_short_us",
-            f"echo {latency} >{puma.CONFIGFS}/latency_long_us",
-        ]
-        self._pair.borrower.run(" && ".join(setup), timeout=PATIENCE_S)
-        self._execute(soak_tools.fio_fill(), 0)
+
+    @property
+    @abstractmethod
+    def _loaded(self) -> Guest:
+        """The guest that runs the programs."""
+
+    @abstractmethod
+    def _steps(self) -> Iterator[StepT]:
+        """Yield the schedule."""
+
+    @abstractmethod
+    def _await_hits(self) -> None:
+        """Wait until every part of the cache serves the programs."""
+
+    @abstractmethod
+    def _switch(self, step: StepT) -> None:
+        """Change the settings to the step's."""
+
+    @abstractmethod
+    def _apply(self, step: StepT) -> None:
+        """Bring the step's fault about, end it, and see the cache recover."""
+
+    @abstractmethod
+    def _audit(self) -> None:
+        """Look for what no fault explains.  None is in progress."""
+
+    @abstractmethod
+    def _observe(self, timeout: float = PATIENCE_S) -> None:
+        """Bring the tally's figures up to date, at any time."""
+
+    def _last_fault(self) -> None:
+        """Apply, still under load, what cannot be undone."""
+
+    def _conclude(self) -> None:
+        """Make the checks that follow the programs' end."""
 
     def run(self, save: Callable[[], None]) -> None:
         """Soak until the time is up and the last fault is over, or until something fails."""
@@ -133,6 +175,8 @@ class _Soak:
         try:
             self._watch([self._spawn(self._load), self._spawn(self._disturb)], save)
             self._observe()
+            if not self._tally.failures:
+                self._conclude()
         except BaseException:
             with suppress(GuestError):
                 self._observe(_LAST_LOOK_S)
@@ -145,10 +189,6 @@ class _Soak:
                 wait(self._spawned, _LAST_LOOK_S)
             self._abandoned.set()
             self._note_warnings()
-
-    def _observe(self, timeout: float = PATIENCE_S) -> None:
-        status = self._pair.status(timeout)
-        self._tally.observe(status, other_hits.count(self._pair.borrower, timeout))
 
     def _elapsed(self) -> float:
         return time.monotonic() - self._began
@@ -186,11 +226,10 @@ class _Soak:
                 self._tally.fail(guest.health.describe(warnings))
 
     def _disturb(self) -> None:
-        """Apply the schedule's faults, at least one, and see the borrower recover from each."""
+        """Apply the schedule's faults, at least one, and see the cache recover from each."""
         self._audit()
-        for pair in self._pairs.values():
-            pair.await_hits()
-        for step in self._plan.steps(self._name):
+        self._await_hits()
+        for step in self._steps():
             self._switch(step)
             left = self._plan.seconds - self._elapsed()
             if self._over.wait(min(step.calm_s, max(left, 0))):
@@ -199,7 +238,108 @@ class _Soak:
             if self._tally.faults and self._elapsed() >= self._plan.seconds:
                 break
             self._apply(step)
+        self._last_fault()
         self._over.set()
+
+    def _load(self) -> None:
+        """Run rounds for as long as faults are applied: recovery shows only under load."""
+        chance = self._plan.chance(self._name, "load")
+        stressors = deal(self._plan.chance(self._name, "stress"), soak_tools.STRESSORS)
+        mount = filesystems.mount_command(self._name)
+        for generation in itertools.count(1):
+            seed, processes = chance.choice(SEEDS), chance.randint(1, 3)
+            left = (self._plan.seconds - self._elapsed()) / (1 + _REMOUNTING_SHARE)
+            seconds = round(min(max(left, _SHORTEST_ROUND_S), _ROUND_S))
+            together = [
+                partial(self._execute, soak_tools.fscheck(seed, seconds, processes), seconds),
+                partial(self._execute, soak_tools.fio_verify(seed, seconds, generation), seconds),
+                partial(self._stress, seed, seconds, stressors),
+            ]
+            for job in [self._spawn(work) for work in together]:
+                job.result()
+            alone = round(seconds * _REMOUNTING_SHARE)
+            with self._alone:
+                self._execute(soak_tools.fscheck(chance.choice(SEEDS), alone, 1, mount), alone)
+            if self._over.is_set() or self._tally.failures:
+                return
+
+    def _stress(self, seed: int, seconds: int, stressors: Iterator[str]) -> None:
+        """Run stressors in bursts.  They never sleep, and would starve what causes most hits."""
+        end = self._elapsed() + seconds
+        burst = min(_BURST_S, seconds // 2)
+        while True:
+            self._execute(soak_tools.stress(seed, burst, next(stressors)), burst)
+            if self._elapsed() + _REST_S + burst > end or self._over.wait(_REST_S):
+                return
+
+    def _execute(self, run: Run, seconds: float) -> None:
+        # After a failure, the files are evidence.
+        if self._tally.failures:
+            return
+        began = self._elapsed()
+        done = self._loaded.run(run.command, timeout=seconds + 2 * PATIENCE_S, check=False)
+        heading = f"=== {began:.0f} s to {self._elapsed():.0f} s, status {done.status}"
+        with self._log_lock, (self._folder / f"{run.tool}.log").open("a", encoding="utf-8") as log:
+            log.write(f"{heading}: {run.command}\n{done.stdout}{done.stderr}")
+        self._tally.add_outcome(run.tool, run.parse(done))
+
+    def _say(self, message: str) -> None:
+        minutes, seconds = divmod(round(self._elapsed()), 60)
+        ui.say(f"{self._name} {minutes}:{seconds:02}: {message}")
+
+
+class PumaSoak(Soak[Step, Tally]):
+    """The programs run on a borrower, and the faults strike its lenders and links."""
+
+    def __init__(
+        self, plan: Plan, cluster: Cluster, tally: Tally, folder: Path, threads: ThreadPoolExecutor
+    ) -> None:
+        super().__init__(plan, cluster, tally, folder, threads)
+        lenders = [cluster[name] for name in plan.lenders]
+        self._pairs = {
+            one.name: Pair(cluster["borrower"], one, tuple(g for g in lenders if g is not one))
+            for one in lenders
+        }
+        self._pair = self._pairs["lender"]
+        # As of the latest audit.
+        self._audited: dict[str, Status] = {}
+
+    @staticmethod
+    def specs(plan: Plan) -> list[GuestSpec]:
+        return guest_specs(plan)
+
+    @staticmethod
+    def new_tally(file_system: str) -> Tally:
+        return Tally(file_system)
+
+    def prepare(self) -> None:
+        filesystems.reformat(self._pair.borrower, self._name)
+        other_hits.start(self._pair.borrower, PATIENCE_S)
+        puma.connect(self._cluster)
+        latency = " ".join(map(str, LATENCY_US))
+        setup = [
+            soak_tools.SETUP,
+            f"echo {GET_TIMEOUT_MS} >{puma.CONFIGFS}/get_timeout_ms",
+            f"echo {latency} >{puma.CONFIGFS}/latency_short_us",
+            f"echo {latency} >{puma.CONFIGFS}/latency_long_us",
+        ]
+        self._pair.borrower.run(" && ".join(setup), timeout=PATIENCE_S)
+        self._execute(soak_tools.fio_fill(), 0)
+
+    @property
+    def _loaded(self) -> Guest:
+        return self._pair.borrower
+
+    def _steps(self) -> Iterator[Step]:
+        return self._plan.steps(self._name)
+
+    def _await_hits(self) -> None:
+        for pair in self._pairs.values():
+            pair.await_hits()
+
+    def _observe(self, timeout: float = PATIENCE_S) -> None:
+        status = self._pair.status(timeout)
+        self._tally.observe(status, other_hits.count(self._pair.borrower, timeout))
 
     def _apply(self, step: Step) -> None:
         pair = self._pairs[step.lender]
@@ -242,51 +382,6 @@ class _Soak:
         self._pair.borrower.run(
             f"echo {step.strategy} >{puma.CONFIGFS}/strategy && "
             f"echo {step.sequential_filter:d} >{puma.CONFIGFS}/sequential_filter && "
-            f"echo {'n' if step.lru == 'classic' else 'y'} >/sys/kernel/mm/lru_gen/enabled",
+            f"{soak_tools.lru_command(step.lru)}",
             timeout=PATIENCE_S,
         )
-
-    def _load(self) -> None:
-        """Run rounds for as long as faults are applied: recovery shows only under load."""
-        chance = self._plan.chance(self._name, "load")
-        stressors = deal(self._plan.chance(self._name, "stress"), soak_tools.STRESSORS)
-        mount = filesystems.mount_command(self._name)
-        for generation in itertools.count(1):
-            seed, processes = chance.choice(SEEDS), chance.randint(1, 3)
-            left = (self._plan.seconds - self._elapsed()) / (1 + _REMOUNTING_SHARE)
-            seconds = round(min(max(left, _SHORTEST_ROUND_S), _ROUND_S))
-            together = [
-                partial(self._execute, soak_tools.fscheck(seed, seconds, processes), seconds),
-                partial(self._execute, soak_tools.fio_verify(seed, seconds, generation), seconds),
-                partial(self._stress, seed, seconds, stressors),
-            ]
-            for job in [self._spawn(work) for work in together]:
-                job.result()
-            alone = round(seconds * _REMOUNTING_SHARE)
-            self._execute(soak_tools.fscheck(chance.choice(SEEDS), alone, 1, mount), alone)
-            if self._over.is_set() or self._tally.failures:
-                return
-
-    def _stress(self, seed: int, seconds: int, stressors: Iterator[str]) -> None:
-        """Run stressors in bursts.  They never sleep, and would starve what causes most hits."""
-        end = self._elapsed() + seconds
-        burst = min(_BURST_S, seconds // 2)
-        while True:
-            self._execute(soak_tools.stress(seed, burst, next(stressors)), burst)
-            if self._elapsed() + _REST_S + burst > end or self._over.wait(_REST_S):
-                return
-
-    def _execute(self, run: Run, seconds: float) -> None:
-        # After a failure, the files are evidence.
-        if self._tally.failures:
-            return
-        began = self._elapsed()
-        done = self._pair.borrower.run(run.command, timeout=seconds + 2 * PATIENCE_S, check=False)
-        heading = f"=== {began:.0f} s to {self._elapsed():.0f} s, status {done.status}"
-        with self._log_lock, (self._folder / f"{run.tool}.log").open("a", encoding="utf-8") as log:
-            log.write(f"{heading}: {run.command}\n{done.stdout}{done.stderr}")
-        self._tally.add_outcome(run.tool, run.parse(done))
-
-    def _say(self, message: str) -> None:
-        minutes, seconds = divmod(round(self._elapsed()), 60)
-        ui.say(f"{self._name} {minutes}:{seconds:02}: {message}")

@@ -11,7 +11,9 @@ from pagecommons.base.errors import InputError, choose
 from pagecommons.machine import guest_names
 from pagecommons.proof import filesystems
 from pagecommons.proof.faults import FAULTS
+from pagecommons.proof.host_faults import HOST_FAULTS, NEEDED_STORES
 from pagecommons.proof.pool_faults import POOL_FAULTS
+from pagecommons.systems.doubledecker_host import STORES
 from pagecommons.systems.puma import STRATEGIES
 
 LRUS = ("classic", "multi-generational")
@@ -21,6 +23,9 @@ SEEDS = range(2**32)
 _CALM_S = {"non-inclusive": (100.0, 180.0), "exclusive": (10.0, 30.0)}
 # A pool has more faults to get through.
 _POOL_CALM_SHARE = 0.4
+# Nested guests spend much longer in recovering from each fault.
+_HOST_CALM_S = (5.0, 20.0)
+_INNER_GUESTS = 2
 _BRIEF_S = (2.0, 12.0)
 # Longer than PUMA keeps a connection to a silent lender.
 _LASTING_S = 45.0
@@ -46,6 +51,18 @@ class Step:
 
 
 @dataclass(frozen=True)
+class HostStep:
+    """As a Step, for DoubleDecker."""
+
+    store: str
+    """That of fio's pool.  fscheck's has the other."""
+    lru: str
+    calm_s: float
+    fault: str
+    fault_s: float
+
+
+@dataclass(frozen=True)
 class Plan:
     """A soak of `minutes` on each file system in turn."""
 
@@ -60,8 +77,14 @@ class Plan:
             raise InputError(f"--minutes must be above 0, and finite, not {self.minutes:g}")
         if self.seed not in SEEDS:
             raise InputError(f"--seed must be from 0 to {SEEDS[-1]}, not {self.seed}")
-        if not self.lenders or self.topology == "host":
-            raise InputError(f"a soak needs --topology pair or pool, not {self.topology}")
+        if self.topology == "host":
+            if self.nodes not in (None, _INNER_GUESTS):
+                raise InputError(f"a soak's host runs {_INNER_GUESTS} guests, not {self.nodes}")
+        elif not self.lenders:
+            raise InputError(
+                "a soak needs --topology pair or pool, for PUMA, or host, for DoubleDecker; "
+                f"not {self.topology}"
+            )
         for name in self.file_systems:
             choose("file system", name, filesystems.NAMES)
             if self.file_systems.count(name) > 1:
@@ -74,8 +97,8 @@ class Plan:
 
     @property
     def lenders(self) -> tuple[str, ...]:
-        """Every guest but the borrower."""
-        return guest_names(self.topology, self.nodes)[1:]
+        """Every guest but the borrower.  A host has none."""
+        return () if self.topology == "host" else guest_names(self.topology, self.nodes)[1:]
 
     def chance(self, file_system: str, purpose: str) -> random.Random:
         """Return a generator that depends on nothing but the seed and these names."""
@@ -84,7 +107,7 @@ class Plan:
     def steps(self, file_system: str) -> Iterator[Step]:
         """Yield steps without end.  No fault comes again before all have come, nor any lender."""
         chance = self.chance(file_system, "steps")
-        pace = min(self.seconds / _FULL_PACE_S, 1)
+        pace = self._pace
         settings = deal(chance, product(STRATEGIES, LRUS))
         lenders = deal(self.chance(file_system, "lenders"), self.lenders)
         filters = deal(self.chance(file_system, "filter"), (True, False))
@@ -97,6 +120,19 @@ class Plan:
             calm = chance.uniform(*_CALM_S[strategy]) * (_POOL_CALM_SHARE if pool else 1)
             calm_s, fault_s = round(pace * calm, 1), round(pace * lasts, 1)
             yield Step(strategy, lru, calm_s, fault, fault_s, next(lenders), next(filters))
+
+    def host_steps(self, file_system: str) -> Iterator[HostStep]:
+        """As `steps`, for the topology `host`."""
+        chance = self.chance(file_system, "steps")
+        settings = deal(chance, product(STORES, LRUS))
+        for fault, (store, lru) in zip(deal(chance, HOST_FAULTS), settings, strict=True):
+            calm, lasts = chance.uniform(*_HOST_CALM_S), chance.uniform(*_BRIEF_S)
+            calm_s, fault_s = round(self._pace * calm, 1), round(self._pace * lasts, 1)
+            yield HostStep(NEEDED_STORES.get(fault, store), lru, calm_s, fault, fault_s)
+
+    @property
+    def _pace(self) -> float:
+        return min(self.seconds / _FULL_PACE_S, 1)
 
 
 def deal(chance: random.Random, cards: Iterable[T]) -> Iterator[T]:

@@ -10,10 +10,12 @@ from typing import Any
 
 from pagecommons.base import textfile
 from pagecommons.base.errors import InputError
+from pagecommons.machine.spec import INNER_GUESTS
 from pagecommons.proof.faults import Status
-from pagecommons.proof.soak_plan import Plan, Step
+from pagecommons.proof.soak_plan import HostStep, Plan, Step
 from pagecommons.proof.soak_tools import Outcome
 from pagecommons.results import store
+from pagecommons.systems.doubledecker_host import STORES
 
 # Raised only when a key goes, or changes its meaning.
 FORMAT = 1
@@ -66,7 +68,7 @@ class Tally:
             if reason not in self.failures:
                 self.failures.append(reason)
 
-    def add_step(self, step: Step, at_s: float) -> None:
+    def add_step(self, step: Step | HostStep, at_s: float) -> None:
         """Count a fault that has been brought about."""
         with self._lock:
             self.faults[step.fault] += 1
@@ -117,14 +119,10 @@ class Tally:
 
     def summary(self) -> str:
         """Return the figures as a small table."""
-        pool = {
-            "hits by lender": _itemised(self.lender_hits),
-            "with one away": f"{self.hits_while_away:,}",
-        }
         rows = {
             "operations": _itemised(self.operations),
             "hits": f"{self.hits:,}",
-            **(pool if self.lender_hits else {}),
+            **self._sources(),
             "faults": _itemised(self.faults),
             "mismatches": self.mismatches,
             "kernel warnings": self.warnings,
@@ -132,6 +130,48 @@ class Tally:
         }
         heading = f"{self.file_system}: {self.status} after {self.seconds / 60:.1f} min\n"
         return heading + "".join(f"  {name:<17}{value}\n" for name, value in rows.items())
+
+    def _sources(self) -> dict[str, str]:
+        """Return the table's rows on where the hits came from."""
+        pool = {
+            "hits by lender": _itemised(self.lender_hits),
+            "with one away": f"{self.hits_while_away:,}",
+        }
+        return pool if self.lender_hits else {}
+
+
+@dataclass
+class HostTally(Tally):
+    """A soak of DoubleDecker, which has stores in place of lenders."""
+
+    store_hits: Counter[str] = field(default_factory=Counter)
+    ssd: Counter[str] = field(default_factory=Counter)
+    """The SSD store's counters, added up over the host module's lives."""
+
+    def observe_host(
+        self, counters: Mapping[str, int], hits: Counter[str], ssd: Counter[str]
+    ) -> None:
+        """Note the guest's latest counters, and the stores' totals."""
+        with self._lock:
+            self.counters, self.hits = counters, counters["hits"]
+            self.store_hits, self.ssd = hits, ssd
+
+    def judge(self) -> None:
+        self.audit(INNER_GUESTS[0], self.counters)
+        if not self.failures:
+            for name in STORES:
+                if self.store_hits[name] <= 0:
+                    self.fail(f"no page came back from the {name} store, so it was not tested")
+        self.status = "failed" if self.failures else "passed"
+
+    def record(self) -> dict[str, Any]:
+        copied = super().record()
+        del copied["lender_hits"], copied["hits_while_away"]
+        return copied
+
+    def _sources(self) -> dict[str, str]:
+        ssd = ", ".join(f"{name} {count:,}" for name, count in self.ssd.items())
+        return {"hits by store": _itemised(self.store_hits), "the SSD": ssd or "unused"}
 
 
 class Report:

@@ -1,4 +1,4 @@
-"""The programs that load the borrower during a soak, and what their output says."""
+"""The programs that load a guest during a soak, and what their output says."""
 
 import re
 import shlex
@@ -29,8 +29,10 @@ STRESSORS = (
     _PRESSURE,
 )
 
+FIO_CGROUP = "/sys/fs/cgroup/fio"
+FSCHECK_CGROUP = "/sys/fs/cgroup/fscheck"
+
 _CHECKED_SIZE = 512 * KIB
-_FIO_CGROUP = "/sys/fs/cgroup/fio"
 # Less than fio's files, so that it evicts and rereads them all the time.
 _FIO_MEMORY = 3 * MIB
 _STEADY_SIZE = 8 * MIB
@@ -44,7 +46,7 @@ SETUP = " && ".join(
         # Swap keeps the OOM killer away when stress-ng takes all of the memory.
         f"fallocate -l 256M {_SWAP_FILE} && chmod 600 {_SWAP_FILE}",
         f"mkswap -q {_SWAP_FILE} && swapon {_SWAP_FILE}",
-        f"mkdir {_FIO_CGROUP} && echo {_FIO_MEMORY} >{_FIO_CGROUP}/memory.high",
+        f"mkdir {FIO_CGROUP} && echo {_FIO_MEMORY} >{FIO_CGROUP}/memory.high",
         # Commands that apply faults inherit this from sshd, and so overtake the programs.
         "renice -15 $PPID",
     ]
@@ -71,7 +73,7 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Run:
-    """A shell command for the borrower, and the function that reads its output."""
+    """A shell command for the guest, and the function that reads its output."""
 
     tool: str
     command: str
@@ -86,9 +88,15 @@ def fscheck(seed: int, seconds: float, processes: int, remount: str | None = Non
         seconds=seconds,
         processes=processes,
         remount=remount,
+        cgroup=FSCHECK_CGROUP,
         file_size=_CHECKED_SIZE,
     )
     return Run("fscheck", _ordinary(shlex.join(check.argv())), parse_fscheck)
+
+
+def lru_command(lru: str) -> str:
+    """Return the command that switches a guest to the classic LRU, or the multi-generational."""
+    return f"echo {'n' if lru == 'classic' else 'y'} >/sys/kernel/mm/lru_gen/enabled"
 
 
 def fio_fill() -> Run:
@@ -173,7 +181,7 @@ def _fio(seed: int, jobs: list[str]) -> Run:
         *(f"--randseed={seed}", f"--bs={_FIO_BLOCK}", "--exitall_on_error=1"),
         *("--verify=pattern", "--verify_fatal=1", "--verify_state_save=0"),
         # Joined only now, so that the cgroup pays for the data and not for fio's libraries.
-        f"--exec_prerun=echo $PPID >{_FIO_CGROUP}/cgroup.procs; :",
+        f"--exec_prerun=echo $PPID >{FIO_CGROUP}/cgroup.procs; :",
     ]
     command = f"cd /tmp && {shlex.join(fio.command(options + jobs))}"
     return Run("fio", _ordinary(command), parse_fio)

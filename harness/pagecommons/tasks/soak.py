@@ -13,6 +13,7 @@ from pagecommons.tasks.common import kernel_for, precheck
 from pagecommons.tasks.guests import NODES_HELP, parse_nodes
 
 if TYPE_CHECKING:
+    from pagecommons.proof.soak import Soak
     from pagecommons.proof.soak_plan import Plan
 
 
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
     help={
         "minutes": "how long to soak each file system; may have a fraction",
         "filesystem": "ext4, ext4-1k, xfs, xfs-1k or xfs-16k, with commas (default: ext4,xfs)",
-        "topology": "pair (the default), or pool, whose lenders come and go",
+        "topology": "pair (the default); pool, whose lenders come and go; host, for DoubleDecker",
         "nodes": NODES_HELP,
         "kernel": "debug (the default) or perf",
         "accel": "auto (the default), kvm or tcg",
@@ -40,25 +41,28 @@ def soak(
     topology: str = "pair",
     nodes: str | None = None,
 ) -> None:
-    """Check every byte read through PUMA, under load and faults, in fresh guests."""
+    """Check every byte read through PUMA or DoubleDecker, under load and faults."""
     from pagecommons.experiments import provenance
     from pagecommons.experiments.testbed import Testbed
     from pagecommons.image import build_image
     from pagecommons.machine import choose_accelerator
     from pagecommons.proof import soak as soaking
+    from pagecommons.proof.host_rig import SETTINGS
     from pagecommons.proof.soak_report import Report
     from pagecommons.results import store
 
     plan = _plan(minutes, filesystem, seed, topology, nodes)
     image = build_image()
     built = kernel_for(c, kernel)
-    testbed = Testbed(built, image, choose_accelerator(accel, built))
+    nested = plan.topology == "host"
+    testbed = Testbed(built, image, choose_accelerator(accel, built, nested))
     folder = Path(out) if out else store.new_folder(project.root() / "results", "soak")
     limits = {"get_timeout_ms": soaking.GET_TIMEOUT_MS, "latency_us": soaking.LATENCY_US}
-    report = Report(folder, plan, {**limits, **provenance.collect(testbed)})
+    setting = {"doubledecker": SETTINGS, **provenance.of_host(testbed)} if nested else limits
+    report = Report(folder, plan, {**setting, **provenance.collect(testbed)})
     ui.say(f"The seed is {plan.seed}. Results go to {report.path}")
     try:
-        soaking.run(plan, testbed.start, report)
+        soaking.run(plan, testbed.start, report, _kind(plan))
     finally:
         ui.say(f"Results are in {report.path}\n")
         print(report.summary(), end="", flush=True)
@@ -68,7 +72,6 @@ def soak(
 def _check(**options: Any) -> None:
     from pagecommons.machine import ACCELERATORS, check_resources
     from pagecommons.proof import soak_report
-    from pagecommons.proof.soak import guest_specs
 
     plan = _plan(*(options[key] for key in ("minutes", "filesystem", "seed", "topology", "nodes")))
     choose("accelerator", options["accel"], ACCELERATORS)
@@ -78,7 +81,14 @@ def _check(**options: Any) -> None:
         raise InputError("--out needs a folder's name")
     if options["out"] is not None:
         soak_report.check_free(Path(options["out"]), plan.file_systems)
-    check_resources(guest_specs(plan))
+    check_resources(_kind(plan).specs(plan))
+
+
+def _kind(plan: "Plan") -> "type[Soak[Any, Any]]":
+    from pagecommons.proof.soak import PumaSoak
+    from pagecommons.proof.soak_host import HostSoak
+
+    return HostSoak if plan.topology == "host" else PumaSoak
 
 
 def _plan(
