@@ -216,7 +216,7 @@ def run_soak(tmp_path, monkeypatch):
     host = FakeHost()
     monkeypatch.setattr(soak, "_WATCH_S", 0.01)
     monkeypatch.setattr(host_rig, "_POLL_S", 0.001)
-    monkeypatch.setattr(host_rig, "PATIENCE_S", 0.2)
+    monkeypatch.setattr(host_rig, "PATIENCE_S", 0.5)
     monkeypatch.setattr(
         host_rig.monitor, "execute", lambda _, verb, **__: setattr(host, "stopped", verb == "stop")
     )
@@ -228,11 +228,10 @@ def run_soak(tmp_path, monkeypatch):
         logs.mkdir()
         yield {guest.name: guest for guest in (host, *host.guests)}
 
-    def run_soak(fault):
-        monkeypatch.setattr(
-            soak_host, "HOST_FAULTS", {"fault": lambda rig: nullcontext(fault(rig))}
-        )
-        plan = Plan(0.002, ("ext4",), 7, "host")
+    def run_soak(fault, every_fault=False):
+        faults = dict.fromkeys(("fault", "other"), lambda rig: nullcontext(fault(rig)))
+        monkeypatch.setattr(soak_host, "HOST_FAULTS", faults)
+        plan = Plan(0.002, ("ext4",), 7, "host", every_fault=every_fault)
         report = Report(tmp_path, plan, {})
         try:
             soak.run(plan, start, report, HostSoak)
@@ -286,3 +285,17 @@ def test_a_fault_s_own_mismatch_is_counted(run_soak):
 
     error, report = run_soak(mismatch)
     assert (error.count("has changed"), report.tallies[0].mismatches) == (1, 1)
+
+
+@pytest.mark.parametrize("every_fault", [False, True])
+def test_a_soak_outlasts_its_time_only_if_every_fault_is_asked_for(
+    run_soak, monkeypatch, every_fault
+):
+    steps = [HostStep("ssd", "classic", 0, name, 0.13) for name in ("fault", "other", "fault")]
+    monkeypatch.setattr(Plan, "host_steps", lambda *_: iter(steps))
+    monkeypatch.setattr(Plan, "faults", ("fault", "other"))
+
+    error, report = run_soak(lambda rig: None, every_fault)
+
+    came = [step["fault"] for step in report.tallies[0].steps]
+    assert (error, came) == ("", ["fault", *["other"] * every_fault, "neighbour-killed"])

@@ -23,6 +23,8 @@ _WEIGHTS = (0, 1, 100, 10000)
 _PASSING_CGROUPS = 3
 _STORE_CHANGES = 10
 _SHORT_TIMEOUT_MS = 100
+# A nested debug kernel takes minutes to fill stores of the usual size.
+_SMALL_MIB = 3
 _BALLAST = "/tmp/ballast"
 # Of the host's available memory.
 _LEFT = 32 * MIB
@@ -108,7 +110,7 @@ def emptied(rig: Rig) -> Iterator[None]:
 @contextmanager
 def global_mode(rig: Rig) -> Iterator[None]:
     """The host ignores the pools' weights, in stores so small that it has to evict."""
-    with _overridden(rig, memory_mib=3, ssd_mib=3, **{"global": "Y"}):
+    with _small_stores(rig), _overridden(rig, **{"global": "Y"}):
         rig.await_evictions()
         yield
 
@@ -136,7 +138,8 @@ def ssd_detached(rig: Rig) -> Iterator[None]:
 @contextmanager
 def ssd_overwritten(rig: Rig) -> Iterator[None]:
     """The SSD's blocks get their neighbours' contents, or noise, until the host notices."""
-    blocks = f"of={host_rig.SSD_FILE} bs=1M seek=1 count={host_rig.SSD_MIB - 1} conv=notrunc"
+    # Not its first or last MiB, or it would be refused when it is next attached.
+    blocks = f"of={host_rig.SSD_FILE} bs=1M seek=1 count={host_rig.SSD_MIB - 2} conv=notrunc"
     shifted = f"if={host_rig.SSD_FILE} skip={MIB + 4 * KIB} iflag=skip_bytes"
     rig.expect_damage()
     for source in (shifted, "if=/dev/urandom iflag=fullblock"):
@@ -179,18 +182,17 @@ def guest_reloaded(rig: Rig) -> Iterator[None]:
 
 @contextmanager
 def flooded(rig: Rig) -> Iterator[None]:
-    """The neighbour puts more into each store than it holds, and afterwards reads it back."""
-    rig.flood()
-    rig.audit()
-    yield
-    rig.check_flood()
+    """The neighbour puts as much into each store as it holds, and afterwards reads it back."""
+    with _flood(rig):
+        rig.audit()
+        yield
+        rig.check_flood()
 
 
 @contextmanager
 def neighbour_reset(rig: Rig) -> Iterator[None]:
     """The neighbour is reset in the middle of a flood, and boots at once."""
-    rig.flood(endless=True)
-    with _without_power(rig):
+    with _flood(rig, endless=True), _without_power(rig):
         pass
     yield
 
@@ -198,15 +200,14 @@ def neighbour_reset(rig: Rig) -> Iterator[None]:
 @contextmanager
 def neighbour_off(rig: Rig) -> Iterator[None]:
     """The neighbour loses its power after a flood.  It boots afterwards."""
-    rig.flood()
-    with _without_power(rig):
+    with _flood(rig), _without_power(rig):
         yield
 
 
 def neighbour_killed(rig: Rig) -> None:
     """The neighbour's QEMU is killed in the middle of a flood.  This cannot be undone."""
-    rig.flood(endless=True)
-    rig.kill(rig.neighbour)
+    with _flood(rig, endless=True):
+        rig.kill(rig.neighbour)
 
 
 HOST_FAULTS: Mapping[str, HostFault] = {
@@ -241,6 +242,17 @@ def _overridden(rig: Rig, **values: object) -> AbstractContextManager[None]:
         return " && ".join(f"echo {settings[name]} >{PARAMETERS}/{name}" for name in values)
 
     return changed(rig.host, writes(values), writes(SETTINGS))
+
+
+def _small_stores(rig: Rig) -> AbstractContextManager[None]:
+    return _overridden(rig, memory_mib=_SMALL_MIB, ssd_mib=_SMALL_MIB)
+
+
+@contextmanager
+def _flood(rig: Rig, endless: bool = False) -> Iterator[None]:
+    with _small_stores(rig):
+        rig.flood(_SMALL_MIB * MIB, endless)
+        yield
 
 
 @contextmanager

@@ -39,7 +39,6 @@ SETTINGS = {
 }
 
 _LOOP = "/dev/loop0"
-_FLOOD_SIZE = (_STORE_MIB + 1) * MIB
 _POOLS = 3
 _POLL_S = 1.0
 # More than a readahead window, so that they cannot all be left over from before a fault.
@@ -155,8 +154,8 @@ class Rig:
         controls.set_weight(self.host, self.guest, guest)
         controls.set_weight(self.host, self.neighbour, neighbour)
 
-    def flood(self, endless: bool = False) -> None:
-        """Have the neighbour overfill each store; if `endless`, again and again until it dies."""
+    def flood(self, size: int, endless: bool = False) -> None:
+        """Have the neighbour evict so many bytes into each store; if `endless`, until it dies."""
 
         def inside(store: str, command: str) -> str:
             return f"(echo 0 >{ROOT_CGROUP}/flood-{store}/cgroup.procs && {command})"
@@ -168,7 +167,7 @@ class Rig:
                     self.neighbour,
                     f"rm -f {file} && {{ [ ! -d {group} ] || rmdir {group}; }} && mkdir {group}",
                     pool_command(group, store),
-                    inside(store, store_command(file, _FLOOD_SIZE)),
+                    inside(store, store_command(file, size)),
                 )
 
         def filled(listing: Listing) -> bool:

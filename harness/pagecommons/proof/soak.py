@@ -6,6 +6,7 @@ rounds.  The caller's thread watches both, and the guests' consoles.
 """
 
 import itertools
+import math
 import threading
 import time
 from abc import ABC, abstractmethod
@@ -193,6 +194,12 @@ class Soak(ABC, Generic[StepT, TallyT]):
     def _elapsed(self) -> float:
         return time.monotonic() - self._began
 
+    def _left(self) -> float:
+        """Return the seconds to go, which are without end while a fault is owed."""
+        if self._plan.every_fault and not all(map(self._tally.faults.get, self._plan.faults)):
+            return math.inf
+        return self._plan.seconds - self._elapsed()
+
     def _spawn(self, work: Callable[[], None]) -> Future[None]:
         def guarded() -> None:
             try:
@@ -231,11 +238,10 @@ class Soak(ABC, Generic[StepT, TallyT]):
         self._await_hits()
         for step in self._steps():
             self._switch(step)
-            left = self._plan.seconds - self._elapsed()
-            if self._over.wait(min(step.calm_s, max(left, 0))):
+            if self._over.wait(min(step.calm_s, max(self._left(), 0))):
                 return
             self._audit()
-            if self._tally.faults and self._elapsed() >= self._plan.seconds:
+            if self._tally.faults and self._left() <= 0:
                 break
             self._apply(step)
         self._last_fault()
@@ -248,7 +254,7 @@ class Soak(ABC, Generic[StepT, TallyT]):
         mount = filesystems.mount_command(self._name)
         for generation in itertools.count(1):
             seed, processes = chance.choice(SEEDS), chance.randint(1, 3)
-            left = (self._plan.seconds - self._elapsed()) / (1 + _REMOUNTING_SHARE)
+            left = self._left() / (1 + _REMOUNTING_SHARE)
             seconds = round(min(max(left, _SHORTEST_ROUND_S), _ROUND_S))
             together = [
                 partial(self._execute, soak_tools.fscheck(seed, seconds, processes), seconds),

@@ -71,6 +71,8 @@ class Plan:
     seed: int
     topology: str = "pair"
     nodes: int | None = None
+    every_fault: bool = False
+    """Go on past `minutes` until each has come."""
 
     def __post_init__(self) -> None:
         if not 0 < self.seconds < math.inf:
@@ -100,6 +102,13 @@ class Plan:
         """Every guest but the borrower.  A host has none."""
         return () if self.topology == "host" else guest_names(self.topology, self.nodes)[1:]
 
+    @property
+    def faults(self) -> tuple[str, ...]:
+        """Those that the schedule deals."""
+        if self.topology == "host":
+            return tuple(HOST_FAULTS)
+        return (*FAULTS, *(POOL_FAULTS if self.topology == "pool" else ()))
+
     def chance(self, file_system: str, purpose: str) -> random.Random:
         """Return a generator that depends on nothing but the seed and these names."""
         return random.Random(f"{self.seed} {file_system} {purpose}")
@@ -112,7 +121,7 @@ class Plan:
         lenders = deal(self.chance(file_system, "lenders"), self.lenders)
         filters = deal(self.chance(file_system, "filter"), (True, False))
         pool = self.topology == "pool"
-        faults = deal(chance, [*FAULTS, *POOL_FAULTS] if pool else FAULTS)
+        faults = deal(chance, self.faults)
         for fault, (strategy, lru) in zip(faults, settings, strict=True):
             lasts = _LASTING_S if chance.random() < _LASTING_SHARE else chance.uniform(*_BRIEF_S)
             # Under the other strategy, too few pages travel to the lender for a stall to meet one.
@@ -125,7 +134,7 @@ class Plan:
         """As `steps`, for the topology `host`."""
         chance = self.chance(file_system, "steps")
         settings = deal(chance, product(STORES, LRUS))
-        for fault, (store, lru) in zip(deal(chance, HOST_FAULTS), settings, strict=True):
+        for fault, (store, lru) in zip(deal(chance, self.faults), settings, strict=True):
             calm, lasts = chance.uniform(*_HOST_CALM_S), chance.uniform(*_BRIEF_S)
             calm_s, fault_s = round(self._pace * calm, 1), round(self._pace * lasts, 1)
             yield HostStep(NEEDED_STORES.get(fault, store), lru, calm_s, fault, fault_s)

@@ -185,6 +185,7 @@ class Report:
             "format": FORMAT,
             "started": store.now(),
             "minutes": plan.minutes,
+            "every_fault": plan.every_fault,
             "seed": plan.seed,
             "topology": plan.topology,
             "lenders": plan.lenders,

@@ -1,6 +1,7 @@
 """The `soak` task."""
 
 import random
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     auto_shortflags=False,
     help={
         "minutes": "how long to soak each file system; may have a fraction",
+        "every_fault": "go on past --minutes until every kind of fault has come",
         "filesystem": "ext4, ext4-1k, xfs, xfs-1k or xfs-16k, with commas (default: ext4,xfs)",
         "topology": "pair (the default); pool, whose lenders come and go; host, for DoubleDecker",
         "nodes": NODES_HELP,
@@ -40,6 +42,7 @@ def soak(
     out: str | None = None,
     topology: str = "pair",
     nodes: str | None = None,
+    every_fault: bool = False,
 ) -> None:
     """Check every byte read through PUMA or DoubleDecker, under load and faults."""
     from pagecommons.experiments import provenance
@@ -51,7 +54,7 @@ def soak(
     from pagecommons.proof.soak_report import Report
     from pagecommons.results import store
 
-    plan = _plan(minutes, filesystem, seed, topology, nodes)
+    plan = replace(_plan(minutes, filesystem, seed, topology, nodes), every_fault=every_fault)
     image = build_image()
     built = kernel_for(c, kernel)
     nested = plan.topology == "host"
