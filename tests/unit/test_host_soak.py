@@ -49,8 +49,21 @@ def test_a_host_has_two_guests_and_no_lenders():
     specs = HostSoak.specs(plan)
     check_nesting(specs)
     assert ([spec.name for spec in specs], plan.lenders) == (["host", "guest1", "guest2"], ())
-    with pytest.raises(InputError, match="runs 2 guests, not 3"):
-        Plan(1, ("ext4",), 1, "host", 3)
+    faster = HostSoak.specs(replace(plan, guest_kernel="perf"))
+    assert [spec.kernel for spec in faster] == [None, "perf", "perf"]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"topology": "host", "nodes": 3}, "runs 2 guests, not 3"),
+        ({"topology": "host", "guest_kernel": "stock"}, "debug or perf, not 'stock'"),
+        ({"guest_kernel": "perf"}, "needs --topology host"),
+    ],
+)
+def test_a_wrong_option_is_named(options, message):
+    with pytest.raises(InputError, match=message):
+        Plan(1, ("ext4",), 1, **options)
 
 
 @SEEDED

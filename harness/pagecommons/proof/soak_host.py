@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 
 from pagecommons.base.units import MIB
@@ -44,7 +45,7 @@ class HostSoak(Soak[HostStep, HostTally]):
 
     @staticmethod
     def specs(plan: Plan) -> list[GuestSpec]:
-        return [host_for(GUESTS), *GUESTS]
+        return [host_for(GUESTS), *(replace(spec, kernel=plan.guest_kernel) for spec in GUESTS)]
 
     @staticmethod
     def new_tally(file_system: str) -> HostTally:

@@ -17,6 +17,7 @@ from pagecommons.systems.doubledecker_host import STORES
 from pagecommons.systems.puma import STRATEGIES
 
 LRUS = ("classic", "multi-generational")
+KERNELS = ("debug", "perf")
 SEEDS = range(2**32)
 
 # An exclusive hit costs a put as well, so that strategy gets less of the time.
@@ -73,6 +74,8 @@ class Plan:
     nodes: int | None = None
     every_fault: bool = False
     """Go on past `minutes` until each has come."""
+    guest_kernel: str | None = None
+    """The flavour of a host's guests, if not its own."""
 
     def __post_init__(self) -> None:
         if not 0 < self.seconds < math.inf:
@@ -87,6 +90,10 @@ class Plan:
                 "a soak needs --topology pair or pool, for PUMA, or host, for DoubleDecker; "
                 f"not {self.topology}"
             )
+        if self.guest_kernel not in (None, *KERNELS):
+            raise InputError(f"--guest-kernel is debug or perf, not {self.guest_kernel!r}")
+        if self.guest_kernel and self.topology != "host":
+            raise InputError("--guest-kernel needs --topology host")
         for name in self.file_systems:
             choose("file system", name, filesystems.NAMES)
             if self.file_systems.count(name) > 1:

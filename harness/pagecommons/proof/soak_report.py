@@ -188,6 +188,7 @@ class Report:
             "every_fault": plan.every_fault,
             "seed": plan.seed,
             "topology": plan.topology,
+            "guest_kernel": plan.guest_kernel,
             "lenders": plan.lenders,
             **setting,
         }

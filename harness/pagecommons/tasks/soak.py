@@ -27,6 +27,7 @@ if TYPE_CHECKING:
         "topology": "pair (the default); pool, whose lenders come and go; host, for DoubleDecker",
         "nodes": NODES_HELP,
         "kernel": "debug (the default) or perf",
+        "guest_kernel": "for the guests inside a host (default: as --kernel)",
         "accel": "auto (the default), kvm or tcg",
         "seed": "chooses the faults and the operations (default: a new one)",
         "out": "the soak's folder (default: a new one under results/)",
@@ -43,22 +44,26 @@ def soak(
     topology: str = "pair",
     nodes: str | None = None,
     every_fault: bool = False,
+    guest_kernel: str | None = None,
 ) -> None:
     """Check every byte read through PUMA or DoubleDecker, under load and faults."""
     from pagecommons.experiments import provenance
     from pagecommons.experiments.testbed import Testbed
     from pagecommons.image import build_image
+    from pagecommons.kernel import build_kernel
     from pagecommons.machine import choose_accelerator
     from pagecommons.proof import soak as soaking
     from pagecommons.proof.host_rig import SETTINGS
     from pagecommons.proof.soak_report import Report
     from pagecommons.results import store
 
-    plan = replace(_plan(minutes, filesystem, seed, topology, nodes), every_fault=every_fault)
+    plan = _plan(minutes, filesystem, seed, topology, nodes)
+    plan = replace(plan, every_fault=every_fault, guest_kernel=guest_kernel)
     image = build_image()
     built = kernel_for(c, kernel)
     nested = plan.topology == "host"
-    testbed = Testbed(built, image, choose_accelerator(accel, built, nested))
+    named = {name: build_kernel(name) for name in [guest_kernel] if name and name != kernel}
+    testbed = Testbed(built, image, choose_accelerator(accel, built, nested), named)
     folder = Path(out) if out else store.new_folder(project.root() / "results", "soak")
     limits = {"get_timeout_ms": soaking.GET_TIMEOUT_MS, "latency_us": soaking.LATENCY_US}
     setting = {"doubledecker": SETTINGS, **provenance.of_host(testbed)} if nested else limits
@@ -75,10 +80,12 @@ def soak(
 def _check(**options: Any) -> None:
     from pagecommons.machine import ACCELERATORS, check_resources
     from pagecommons.proof import soak_report
+    from pagecommons.proof.soak_plan import KERNELS
 
     plan = _plan(*(options[key] for key in ("minutes", "filesystem", "seed", "topology", "nodes")))
+    plan = replace(plan, guest_kernel=options["guest_kernel"])
     choose("accelerator", options["accel"], ACCELERATORS)
-    if options["kernel"] not in ("debug", "perf"):
+    if options["kernel"] not in KERNELS:
         raise InputError(f"a soak needs --kernel debug or perf, not {options['kernel']!r}")
     if options["out"] == "":
         raise InputError("--out needs a folder's name")
