@@ -20,7 +20,7 @@ from pagecommons.proof.soak_tools import Outcome
 # One CPU each.  They flip static keys under load, and an emulated host's CPUs run side by side.
 GUESTS = (
     GuestSpec(INNER_GUESTS[0], 256 * MIB),
-    # It boots again under load, and a boot that prints nothing for a minute counts as hung.
+    # It boots again under load, and a boot that is silent for long counts as hung.
     GuestSpec(INNER_GUESTS[1], 192 * MIB, append="loglevel=7"),
 )
 LAST_FAULT = "neighbour-killed"

@@ -74,7 +74,7 @@ class DoubleDecker(System):
 
     memory: StoreSize = 0
     ssd: StoreSize = 0
-    ssd_timeout: Annotated[Duration, Field(ge=0.001, le=600)] | None = None
+    ssd_timeout: Annotated[Duration, Field(ge=0.001, le=65)] | None = None
     global_fifo: bool = False
     weights: dict[str, Weight] = Field(default_factory=dict)
     pools: dict[str, PoolSettings] = Field(default_factory=dict)
