@@ -14,6 +14,8 @@ from pagecommons.machine.spec import INNER_GUESTS, GuestSpec
 
 PROGRAM = "qemu-system-x86_64"
 MONITOR_SOCKET = "monitor.sock"
+# A monitor serves one client at a time, so a balloon manager gets its own.
+BALLOON_SOCKET = "balloon.sock"
 CONSOLE_SOCKET = "console.sock"
 PID_FILE = "qemu.pid"
 LINK_MTU = 9000
@@ -40,6 +42,8 @@ _INNER_ARGUMENTS = ("loglevel=5",)
 _FIRST_INNER_SLOT = 7 + MAX_VOLUMES
 # After those, so that no other disk's name depends on it.
 _SSD_SLOT = _FIRST_INNER_SLOT + len(INNER_GUESTS)
+# The slots are all spoken for, so it is a function of the chipset's.
+_BALLOON = "virtio-balloon-pci,id=balloon,addr=1f.4,free-page-reporting=on,deflate-on-oom=on"
 _GUEST_ADDRESS = "10.0.2.15"
 
 # While such a guest is idle, its clock follows the host's.  With sleep=off it would leap from
@@ -160,6 +164,7 @@ def command(
         *(_link(link) if link else ()),
         *(word for index, each in enumerate(inner) for word in _inner_system(index, each)),
         *(_ssd(ssd_socket) if ssd_socket else ()),
+        *(_balloon() if spec.balloon else ()),
     ]
 
 
@@ -301,6 +306,10 @@ def _ssd(socket: str) -> list[str]:
         *("-blockdev", f"nbd,node-name={SSD},server.type=unix,server.path={escape(socket)}"),
         *("-device", f"virtio-blk-pci,drive={SSD},serial={SSD},addr={_SSD_SLOT:x}"),
     ]
+
+
+def _balloon() -> list[str]:
+    return ["-device", _BALLOON, "-qmp", f"unix:{BALLOON_SOCKET},server=on,wait=off"]
 
 
 def _link(link: Link) -> list[str]:

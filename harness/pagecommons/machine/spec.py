@@ -95,6 +95,8 @@ class GuestSpec:
     host_file_system: str = "ext4"
     # The size of a further disk, blank and of the model `ssd`.  Not for a guest inside a host.
     ssd: int = 0
+    # A virtio balloon that reports free pages and deflates on OOM.  Not for a guest inside a host.
+    balloon: bool = False
 
     def __post_init__(self) -> None:
         check_name("a guest's name", self.name)
@@ -163,6 +165,8 @@ def check_nesting(specs: Sequence[GuestSpec]) -> None:
             raise InputError(f"{spec.name}'s disk is files in the host: model the host's instead")
         if spec in inner and spec.ssd:
             raise InputError(f"{spec.name} cannot have an SSD, as it is inside a host")
+        if spec in inner and spec.balloon:
+            raise InputError(f"{spec.name} cannot have a balloon, as it is inside a host")
         if inner and spec.icount:
             raise InputError("neither a host nor its guests can count their instructions")
         if inner and spec.name == HOST:
