@@ -1,0 +1,73 @@
+"""Switches and counters of unmapped page control and the cooperative balloon."""
+
+from contextlib import contextmanager
+
+from pagecommons.base.units import MIB
+from pagecommons.machine import monitor
+from pagecommons.systems.system import read_counters
+from support.guests import eventually
+
+CONTROL = "/proc/sys/vm/unmapped_page_control"
+RATIO = "/proc/sys/vm/min_unmapped_ratio"
+COOPERATIVE = "/sys/module/virtio_balloon/parameters/cooperative"
+LRU_GEN = "/sys/kernel/mm/lru_gen/enabled"
+SWAP = (
+    "fallocate -l 64M /data/swap && chmod 600 /data/swap && mkswap /data/swap && swapon /data/swap"
+)
+
+# mmap(2) with MAP_SHARED | MAP_POPULATE
+_MAP = (
+    'open F, shift; syscall(9, 0, -s F, 1, 0x8001, fileno F, 0) != -1 or die "mmap: $!";'
+    'open M, ">/tmp/mapped"; sleep 1 while -e "/tmp/mapped"'
+)
+
+
+def stats(guest):
+    guest.run("cat /proc/sys/vm/stat_refresh")
+    return read_counters(guest, "/sys/kernel/mm/unmapped")
+
+
+def vmstat(guest, name):
+    return int(dict(map(str.split, guest.read("/proc/vmstat").splitlines()))[name])
+
+
+def reset(guest):
+    """Switch both off, and leave no file of a test's and no cache."""
+    guest.run(
+        f"set -e; echo 0 >{CONTROL}; echo 1 >{RATIO}; echo 0 >{COOPERATIVE}; echo n >{LRU_GEN};"
+        "rm -rf /data/file-* /tmp/file-*; sync; echo 3 >/proc/sys/vm/drop_caches"
+    )
+
+
+@contextmanager
+def mapped(guest, path):
+    """Keep all of a file mapped during the block."""
+    job = guest.start(["perl", "-e", _MAP, path])
+    guest.run("until [ -e /tmp/mapped ]; do sleep .1; done")
+    try:
+        yield
+    finally:
+        guest.run("rm /tmp/mapped")
+        job.wait(60)
+
+
+def balloon_mib(guest):
+    left = monitor.execute(guest.folder, "query-balloon")["actual"]
+    return (guest.record.spec.memory - left) / MIB
+
+
+def aim_balloon(guest, mib):
+    monitor.execute(guest.folder, "balloon", {"value": guest.record.spec.memory - mib * MIB})
+
+
+def inflate(guest, mib):
+    aim_balloon(guest, mib)
+    assert eventually(lambda: balloon_mib(guest) == mib, 180)
+
+
+def refusal(guest, path, value):
+    """Write a bad value, which must change nothing, and return what the kernel said."""
+    before = guest.read(path)
+    assert guest.run(f"echo {value} >{path}", check=False).status
+    assert guest.read(path) == before
+    return guest.run("dmesg | tail -n 5").stdout

@@ -1,0 +1,87 @@
+"""Unmapped page control and the cooperative balloon beside PUMA, on the debug kernel."""
+
+import pytest
+
+from pagecommons.base.units import MIB
+from pagecommons.machine import GuestSpec
+from pagecommons.systems import cleancache
+from support.cached_files import File, change, connected, hits, served, start_afresh
+from support.giving_back import CONTROL, COOPERATIVE, RATIO, inflate, reset, stats
+from support.guests import eventually
+from support.lending import PAGES_PER_MIB, cache, lent, offer, peer, resident
+
+OWN = "/data/file-own"
+
+
+@pytest.fixture(scope="module")
+def booted(boot_debug):
+    specs = (GuestSpec(name, 256 * MIB, balloon=True) for name in ("borrower", "lender"))
+    borrower, lender = connected(boot_debug(*specs))
+    cleancache.switch(lender, False)
+    return borrower, lender
+
+
+@pytest.fixture
+def pair(booted):
+    borrower, lender = booted
+    for guest in booted:
+        inflate(guest, 0)
+        reset(guest)
+    start_afresh(borrower)
+    assert eventually(lambda: lent(lender) == 0 and peer(borrower, "reason") == "none")
+    return booted
+
+
+def test_what_control_evicts_comes_back_from_the_lender(pair):
+    borrower, _ = pair
+    file = File(borrower, 4 * MIB)
+    borrower.run(f"sync; echo 0 >{RATIO}; echo 1 >{CONTROL}")
+    assert eventually(lambda: resident(borrower, file.path) <= PAGES_PER_MIB)
+    borrower.write(CONTROL, "0")
+    assert hits(file) > 0
+
+
+def test_what_the_balloon_evicts_is_not_put_and_leaves_no_stale_ticket(pair):
+    borrower, _ = pair
+    file = served(borrower)
+    assert hits(file) == file.pages
+    # The lender still has the old contents.
+    file.write(0, len(file.model))
+    borrower.run(f"sync; echo 0 >{RATIO}; echo 1 >{COOPERATIVE}")
+    cache(borrower, OWN, 8)
+
+    with change(borrower) as moved:
+        inflate(borrower, 32)
+
+    assert resident(borrower, file.path) == 0
+    assert moved["puts"] == 0
+    assert hits(file) == 0
+    served(borrower)
+
+
+def test_a_lender_s_balloon_takes_lent_pages_before_its_own_cache(pair):
+    borrower, lender = pair
+    cache(lender, OWN, 8)
+    file = served(borrower)
+    offer(borrower, 12)
+    held = lent(lender)
+    assert held > 10 * PAGES_PER_MIB
+    lender.write(COOPERATIVE, "1")
+
+    inflate(lender, 8)
+
+    assert lent(lender) <= held - 8 * PAGES_PER_MIB
+    assert resident(lender, OWN) == 8 * PAGES_PER_MIB
+    file.check()
+
+
+def test_a_lender_under_control_gives_up_what_it_has_lent(pair):
+    borrower, lender = pair
+    file = served(borrower)
+    offer(borrower, 8)
+    assert lent(lender) > 6 * PAGES_PER_MIB
+
+    lender.write(CONTROL, "1")
+
+    assert eventually(lambda: lent(lender) <= stats(lender)["limit_pages"] + PAGES_PER_MIB)
+    file.check()
