@@ -119,7 +119,7 @@ static ssize_t write_weight(struct file *file, const char __user *from, size_t s
 		return -EINVAL;
 	if (new.weight > DD_MAX_WEIGHT)
 		return -ERANGE;
-	return kvm_cache_service_for_each_vm(set_weight, &new) ?: new.found ? size : -ESRCH;
+	return kvm_cache_service_visit_vms(set_weight, &new) ?: new.found ? size : -ESRCH;
 }
 
 static int open_listing(struct inode *inode, struct file *file)
