@@ -6,6 +6,7 @@
 #include <linux/module.h>
 #include <linux/swap.h>
 #include <linux/sysfs.h>
+#include <linux/unmapped.h>
 
 #include "borrower.h"
 #include "config.h"
@@ -262,6 +263,8 @@ static ssize_t root_lend_state_show(struct config_item *item, char *page)
 		state = "off";
 	else if (!reclaim_allows_lending())
 		state = "mglru";
+	else if (unmapped_control_active())
+		state = "control";
 	return sysfs_emit(page, "%s\n", state);
 }
 

@@ -17,6 +17,7 @@
 #include <linux/pseudo_fs.h>
 #include <linux/swap.h>
 #include <linux/sysfs.h>
+#include <linux/unmapped.h>
 #include <linux/wait_bit.h>
 
 #include "lender.h"
@@ -204,7 +205,7 @@ u32 puma_store_room(struct puma_store *store)
 	/* Trimming leaves a little under a limit, which is no room to speak of. */
 	long allowed = min(in_all, for_host) - PAGEVEC_SIZE;
 
-	if (!reclaim_allows_lending())
+	if (!reclaim_allows_lending() || unmapped_control_active())
 		return 0;
 	return clamp_t(long, min(allowed, spare_pages()), 0, store->nr_slots);
 }

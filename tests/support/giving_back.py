@@ -16,10 +16,13 @@ SWAP = (
 )
 
 # mmap(2) with MAP_SHARED | MAP_POPULATE
-_MAP = (
-    'open F, shift; syscall(9, 0, -s F, 1, 0x8001, fileno F, 0) != -1 or die "mmap: $!";'
-    'open M, ">/tmp/mapped"; sleep 1 while -e "/tmp/mapped"'
+_MAP = 'open F, shift; syscall(9, 0, -s F, 1, 0x8001, fileno F, 0) != -1 or die "mmap: $!";'
+# The same with anonymous memory, and then madvise(MADV_FREE)
+_LAZYFREE = (
+    "$n = shift() << 20; $at = syscall(9, 0, $n, 3, 0x8022, -1, 0);"
+    'syscall(28, $at, $n, 8) == 0 or die "madvise: $!";'
 )
+_HOLD = 'open M, ">/tmp/held"; sleep 1 while -e "/tmp/held"'
 
 
 def stats(guest):
@@ -40,15 +43,24 @@ def reset(guest):
 
 
 @contextmanager
-def mapped(guest, path):
-    """Keep all of a file mapped during the block."""
-    job = guest.start(["perl", "-e", _MAP, path])
-    guest.run("until [ -e /tmp/mapped ]; do sleep .1; done")
+def _holding(guest, script, argument):
+    job = guest.start(["perl", "-e", script + _HOLD, argument])
+    guest.run("until [ -e /tmp/held ]; do sleep .1; done")
     try:
         yield
     finally:
-        guest.run("rm /tmp/mapped")
+        guest.run("rm /tmp/held")
         job.wait(60)
+
+
+def mapped(guest, path):
+    """Keep all of a file mapped during the block."""
+    return _holding(guest, _MAP, path)
+
+
+def lazily_freed(guest, mib):
+    """Keep anonymous memory on the file lists during the block."""
+    return _holding(guest, _LAZYFREE, str(mib))
 
 
 def balloon_mib(guest):

@@ -8,7 +8,7 @@ from pagecommons.systems import cleancache
 from support.cached_files import File, change, connected, hits, served, start_afresh
 from support.giving_back import CONTROL, COOPERATIVE, RATIO, inflate, reset, stats
 from support.guests import eventually
-from support.lending import PAGES_PER_MIB, cache, lent, offer, peer, resident
+from support.lending import PAGES_PER_MIB, cache, lent, offer, peer, resident, setting
 
 OWN = "/data/file-own"
 
@@ -75,7 +75,7 @@ def test_a_lender_s_balloon_takes_lent_pages_before_its_own_cache(pair):
     file.check()
 
 
-def test_a_lender_under_control_gives_up_what_it_has_lent(pair):
+def test_a_lender_under_control_stops_lending_until_it_is_off(pair):
     borrower, lender = pair
     file = served(borrower)
     offer(borrower, 8)
@@ -85,3 +85,11 @@ def test_a_lender_under_control_gives_up_what_it_has_lent(pair):
 
     assert eventually(lambda: lent(lender) <= stats(lender)["limit_pages"] + PAGES_PER_MIB)
     file.check()
+    assert setting(lender, "lend_state") == "control"
+    held = lent(lender)
+    offer(borrower, 4)
+    assert lent(lender) <= held
+
+    lender.write(CONTROL, "0")
+    assert eventually(lambda: peer(borrower, "reason") == "none")
+    assert eventually(lambda: offer(borrower, 4) or lent(lender) > held + PAGES_PER_MIB)

@@ -7,7 +7,18 @@ import pytest
 from pagecommons.base.units import MIB
 from pagecommons.machine import GuestSpec
 from support.cached_files import File
-from support.giving_back import CONTROL, LRU_GEN, RATIO, SWAP, mapped, refusal, reset, stats, vmstat
+from support.giving_back import (
+    CONTROL,
+    LRU_GEN,
+    RATIO,
+    SWAP,
+    lazily_freed,
+    mapped,
+    refusal,
+    reset,
+    stats,
+    vmstat,
+)
 from support.guests import eventually
 from support.lending import PAGES_PER_MIB, cache, resident
 
@@ -102,6 +113,15 @@ def test_only_clean_unmapped_cache_goes(guest, lru_gen):
     assert within_limit(guest, dirty)
 
 
+def test_lazily_freed_memory_does_not_stall_the_generations(guest):
+    guest.run(f"echo y >{LRU_GEN}; echo 1 >{CONTROL}")
+    with lazily_freed(guest, 8):
+        assert vmstat(guest, "pglazyfree") >= 7 * PAGES_PER_MIB
+        for _ in range(4):
+            cache(guest, BIG, 24)
+            assert within_limit(guest, BIG)
+
+
 def test_it_backs_off_from_cache_that_cannot_go(guest):
     guest.run(
         f"set -e; echo +memory >/sys/fs/cgroup/cgroup.subtree_control; mkdir {GROUP};"
@@ -113,8 +133,8 @@ def test_it_backs_off_from_cache_that_cannot_go(guest):
     assert within_limit(guest, BIG)
     after = stats(guest)
 
-    # Doubling from a second, a node could not try this often in a quarter of an hour.
-    assert 0 < after["control_backoffs"] - before["control_backoffs"] < 20
+    # Without backing off, each MiB that was read would have caused a futile run.
+    assert 0 < after["control_backoffs"] - before["control_backoffs"] < 24
     assert resident(guest, OTHER) == 32 * PAGES_PER_MIB
     guest.run(f"rmdir {GROUP}")
     assert eventually(lambda: resident(guest, OTHER) <= after["limit_pages"] + MARGIN, 120)

@@ -16,6 +16,7 @@ static const struct {
 	{ "refaults", "paused while this machine rereads what it evicted" },
 	{ "pressure", "paused while this machine is short of memory" },
 	{ "mglru", "paused while the multi-generational LRU is on" },
+	{ "control", "paused while unmapped page control is on" },
 	{ "no-key", "no key is loaded here" },
 	{ "unreachable", "nothing answers there" },
 	{ "wrong-key", "its key is not ours" },
