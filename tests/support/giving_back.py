@@ -6,6 +6,7 @@ from pagecommons.base.units import MIB
 from pagecommons.machine import monitor
 from pagecommons.systems.system import read_counters
 from support.guests import eventually
+from support.lending import PAGES_PER_MIB, resident
 
 CONTROL = "/proc/sys/vm/unmapped_page_control"
 RATIO = "/proc/sys/vm/min_unmapped_ratio"
@@ -38,7 +39,8 @@ def reset(guest):
     """Switch both off, and leave no file of a test's and no cache."""
     guest.run(
         f"set -e; echo 0 >{CONTROL}; echo 1 >{RATIO}; echo 0 >{COOPERATIVE}; echo n >{LRU_GEN};"
-        "rm -rf /data/file-* /tmp/file-*; sync; echo 3 >/proc/sys/vm/drop_caches"
+        "rm -rf /data/file-* /tmp/file-*; sync; echo 3 >/proc/sys/vm/drop_caches",
+        timeout=300,
     )
 
 
@@ -83,3 +85,9 @@ def refusal(guest, path, value):
     assert guest.run(f"echo {value} >{path}", check=False).status
     assert guest.read(path) == before
     return guest.run("dmesg | tail -n 5").stdout
+
+
+def within_limit(guest, path):
+    """Tell whether control gets a file's cache down.  It allows 1 MiB more on each of two nodes."""
+    allowed = stats(guest)["limit_pages"] + 2 * PAGES_PER_MIB
+    return eventually(lambda: resident(guest, path) <= allowed, 120)

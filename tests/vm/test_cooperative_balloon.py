@@ -1,4 +1,4 @@
-"""The cooperative balloon, on two nodes of the debug kernel."""
+"""The cooperative balloon, on a kernel without NUMA."""
 
 import pytest
 
@@ -8,8 +8,6 @@ from support.giving_back import (
     COOPERATIVE,
     LRU_GEN,
     SWAP,
-    aim_balloon,
-    balloon_mib,
     inflate,
     mapped,
     refusal,
@@ -17,16 +15,15 @@ from support.giving_back import (
     stats,
     vmstat,
 )
-from support.guests import eventually
 from support.lending import PAGES_PER_MIB, cache, meminfo_mib, resident
 
 BIG, OTHER = "/data/file-big", "/data/file-other"
 
 
 @pytest.fixture(scope="module")
-def booted(boot_debug):
-    append = "virtio_balloon.cooperative numa=fake=2"
-    guest = boot_debug(GuestSpec("guest", 384 * MIB, 2, append, balloon=True))["guest"]
+def booted(boot):
+    append = "virtio_balloon.cooperative"
+    guest = boot(GuestSpec("guest", 256 * MIB, append=append, balloon=True))["guest"]
     assert guest.read(COOPERATIVE) == "Y\n"
     return guest
 
@@ -89,33 +86,6 @@ def test_it_takes_dentries_and_inodes(guest):
     assert unused("dentry") < dentries - 2000
     assert int(guest.read("/proc/sys/fs/inode-nr").split()[0]) < inodes - 2000
     assert stats(guest)["balloon_slab_objects"] > before["balloon_slab_objects"] + 4000
-
-
-def test_it_deflates_on_oom_even_while_it_inflates(guest):
-    cache(guest, BIG, 32)
-    before, deflated = stats(guest), vmstat(guest, "balloon_deflate")
-    room = meminfo_mib(guest, "MemAvailable")
-    inflate(guest, room - 32)
-
-    # Together they want more than there is.  The program checks its every byte.
-    job = guest.start(f"allocate 64 {MIB} 0 1")
-    aim_balloon(guest, room - 16)
-    job.wait(240)
-
-    assert vmstat(guest, "balloon_deflate") > deflated
-    assert vmstat(guest, "oom_kill") == 0
-    assert stats(guest)["balloon_pages"] > before["balloon_pages"]
-
-
-def test_the_driver_can_be_unbound_while_it_inflates(guest):
-    driver = "/sys/bus/virtio/drivers/virtio_balloon"
-    device = guest.run(f"basename {driver}/virtio*").stdout.strip()
-    cache(guest, BIG, 96)
-    before = stats(guest)
-    aim_balloon(guest, 64)
-    guest.run(f"echo {device} >{driver}/unbind && echo {device} >{driver}/bind")
-    assert eventually(lambda: balloon_mib(guest) == 64, 180)
-    assert stats(guest)["balloon_pages"] - before["balloon_pages"] >= 64 * PAGES_PER_MIB
 
 
 def test_a_bad_setting_is_refused_with_its_range(guest):

@@ -1,4 +1,4 @@
-"""Unmapped page control and the cooperative balloon beside PUMA, on the debug kernel."""
+"""Unmapped page control and the cooperative balloon beside PUMA and under OOM, on the debug kernel."""
 
 import pytest
 
@@ -6,9 +6,18 @@ from pagecommons.base.units import MIB
 from pagecommons.machine import GuestSpec
 from pagecommons.systems import cleancache
 from support.cached_files import File, change, connected, hits, served, start_afresh
-from support.giving_back import CONTROL, COOPERATIVE, RATIO, inflate, reset, stats
+from support.giving_back import (
+    CONTROL,
+    COOPERATIVE,
+    RATIO,
+    aim_balloon,
+    inflate,
+    reset,
+    stats,
+    vmstat,
+)
 from support.guests import eventually
-from support.lending import PAGES_PER_MIB, cache, lent, offer, peer, resident, setting
+from support.lending import PAGES_PER_MIB, cache, lent, meminfo_mib, offer, peer, resident, setting
 
 OWN = "/data/file-own"
 
@@ -93,3 +102,22 @@ def test_a_lender_under_control_stops_lending_until_it_is_off(pair):
     lender.write(CONTROL, "0")
     assert eventually(lambda: peer(borrower, "reason") == "none")
     assert eventually(lambda: offer(borrower, 4) or lent(lender) > held + PAGES_PER_MIB)
+
+
+def test_the_balloon_deflates_on_oom_even_while_it_inflates(pair):
+    guest, _ = pair
+    guest.write(COOPERATIVE, "1")
+    cache(guest, OWN, 8)
+    before, deflated = stats(guest), vmstat(guest, "balloon_deflate")
+    room = meminfo_mib(guest, "MemAvailable")
+    inflate(guest, room - 16)
+
+    # Together they want more than there is.  The program checks its every byte.
+    job = guest.start(f"allocate 32 {MIB} 0 1")
+    aim_balloon(guest, room - 8)
+    job.wait(300)
+
+    assert vmstat(guest, "balloon_deflate") > deflated
+    assert vmstat(guest, "oom_kill") == 0
+    assert stats(guest)["balloon_pages"] > before["balloon_pages"]
+    inflate(guest, 0)

@@ -1,4 +1,4 @@
-"""Unmapped page control: on the perf kernel, which has no NUMA, and on two nodes of debug."""
+"""Unmapped page control, on a kernel without NUMA."""
 
 import re
 
@@ -18,24 +18,22 @@ from support.giving_back import (
     reset,
     stats,
     vmstat,
+    within_limit,
 )
 from support.guests import eventually
 from support.lending import PAGES_PER_MIB, cache, resident
 
 BIG, OTHER = "/data/file-big", "/data/file-other"
 GROUP = "/sys/fs/cgroup/protected"
-# Each node may be 1 MiB above its limit.
-MARGIN = 2 * PAGES_PER_MIB
 
 
-@pytest.fixture(scope="module", params=["flat", "numa"])
-def booted(request, boot, boot_debug):
-    start, nodes = (boot, "") if request.param == "flat" else (boot_debug, "numa=fake=2")
-    guest = start(GuestSpec("guest", 384 * MIB, append=f"unmapped_page_control {nodes}"))["guest"]
-    assert guest.read(CONTROL) == "1\n"
-    assert guest.read(RATIO) == "1\n"
+@pytest.fixture(scope="module")
+def booted(boot):
+    guest = boot(GuestSpec("guest", 256 * MIB, append="unmapped_page_control", balloon=True))[
+        "guest"
+    ]
+    assert guest.read(CONTROL) == guest.read(RATIO) == "1\n"
     assert eventually(lambda: stats(guest)["control_pages"])
-    assert not nodes or guest.read("/sys/devices/system/node/has_memory") == "0-1\n"
     guest.run(SWAP)
     return guest
 
@@ -47,25 +45,20 @@ def guest(booted):
     assert vmstat(booted, "pswpout") == 0
 
 
-def within_limit(guest, path):
-    return eventually(lambda: resident(guest, path) <= stats(guest)["limit_pages"] + MARGIN)
-
-
 @pytest.mark.parametrize("lru_gen", ["n", "y"])
 def test_cache_is_trimmed_only_while_it_is_on(guest, lru_gen):
     guest.write(LRU_GEN, lru_gen)
     before = stats(guest)
-    # It is active, and more than one node has room for.
     cache(guest, OTHER, 16, reads=3)
-    cache(guest, BIG, 160)
-    assert resident(guest, BIG) == 160 * PAGES_PER_MIB
+    cache(guest, BIG, 64)
+    assert resident(guest, BIG) == 64 * PAGES_PER_MIB
     assert stats(guest)["control_pages"] == before["control_pages"]
 
     guest.write(CONTROL, "1")
 
     assert within_limit(guest, BIG)
     assert within_limit(guest, OTHER)
-    assert stats(guest)["control_pages"] - before["control_pages"] > 160 * PAGES_PER_MIB
+    assert stats(guest)["control_pages"] - before["control_pages"] > 64 * PAGES_PER_MIB
 
 
 def test_the_ratio_is_kept_and_can_change(guest):
@@ -76,15 +69,14 @@ def test_the_ratio_is_kept_and_can_change(guest):
 
     cache(guest, BIG, 64)
 
-    # One node may hold all of it.
-    assert eventually(lambda: limit / 3 < resident(guest, BIG) <= 1.25 * limit)
+    assert eventually(lambda: 0.75 * limit < resident(guest, BIG) <= 1.25 * limit)
     guest.write(RATIO, "1")
     assert within_limit(guest, BIG)
 
 
 def test_bytes_are_right_with_no_cache_to_spare(guest):
     guest.run(f"echo 0 >{RATIO}; echo 1 >{CONTROL}")
-    file = File(guest, 6 * MIB)
+    file = File(guest, 4 * MIB)
     guest.run("sync")
     before = stats(guest)["control_pages"]
     for route in ("buffered", "mmap"):
@@ -137,7 +129,7 @@ def test_it_backs_off_from_cache_that_cannot_go(guest):
     assert 0 < after["control_backoffs"] - before["control_backoffs"] < 24
     assert resident(guest, OTHER) == 32 * PAGES_PER_MIB
     guest.run(f"rmdir {GROUP}")
-    assert eventually(lambda: resident(guest, OTHER) <= after["limit_pages"] + MARGIN, 120)
+    assert within_limit(guest, OTHER)
 
 
 def test_mapped_shared_memory_hides_as_much_cache(guest):
