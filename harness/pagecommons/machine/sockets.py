@@ -1,28 +1,13 @@
 """Unix sockets in folders of any depth: a socket's own path may not reach 108 bytes."""
 
-import os
-import socket
 from pathlib import Path
 
-_TIMEOUT_S = 10
+from pagecommons.base.sockets import connect
+
+__all__ = ["connect", "from_inside"]
 
 
 def from_inside(path: Path) -> str:
     """Return a short name of `path` for a process that runs in its folder."""
     # Not a relative path, which nbdkit would expand.
     return f"/proc/self/cwd/{path.name}"
-
-
-def connect(path: Path) -> socket.socket:
-    """Return a connection to the socket at `path`."""
-    folder = os.open(path.parent, os.O_PATH)
-    connection = socket.socket(socket.AF_UNIX)
-    try:
-        connection.settimeout(_TIMEOUT_S)
-        connection.connect(f"/proc/self/fd/{folder}/{path.name}")
-    except OSError:
-        connection.close()
-        raise
-    finally:
-        os.close(folder)
-    return connection
