@@ -45,7 +45,8 @@ class Allowance:
     """What the managed guests may hold, why, and what is remembered to decide the next."""
 
     size: int = 0
-    reason: str = "the host's state holds the guests' total where it is"
+    # For the last cut or gift.
+    reason: str = ""
     # "pressure", "plenty" or "steady".
     state: str = "steady"
     plenty_since: float = math.inf

@@ -18,10 +18,12 @@ _SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
 
 def _log(message: str) -> None:
-    # The journal stamps lines itself.
-    stamp = "" if "JOURNAL_STREAM" in os.environ else time.strftime("%Y-%m-%d %H:%M:%S ")
     # Losing the log must not leave the guests unmanaged.
     with suppress(OSError):
+        # The journal stamps lines itself.
+        out = os.fstat(1)
+        journal = os.environ.get("JOURNAL_STREAM") == f"{out.st_dev}:{out.st_ino}"
+        stamp = "" if journal else time.strftime("%Y-%m-%d %H:%M:%S ")
         os.write(1, f"{stamp}{message}\n".encode(errors="backslashreplace"))
 
 

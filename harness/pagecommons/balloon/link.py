@@ -66,6 +66,7 @@ class Link:
         self._target: int | None = None
         self._client: QMPClient | None = None
         self._life = 0
+        self._resting_until = 0.0
         self._begin_life()
 
     @property
@@ -113,9 +114,9 @@ class Link:
         self.idle.clear()
         self._wake.set()
 
-    def _begin_life(self) -> None:
+    def _begin_life(self, booting: bool = False) -> None:
         self._life += 1
-        self._was_reset = False
+        self._was_reset, self._booting = False, booting
         self._device: str | None = None
         # QEMU's stamp on the last statistics, when they came, and the guest's usage by them.
         self._stamp: int | None = None
@@ -126,6 +127,8 @@ class Link:
 
     async def _exchange(self) -> None:
         if self._client is None:
+            if time.monotonic() < self._resting_until:
+                return
             connection = sockets.connect(self._path)
             self._client = QMPClient()
             self._client.events.event_filter = self._on_event
@@ -156,7 +159,7 @@ class Link:
         status = await self._execute("query-status")
         ram = await self._ram()
         if self._was_reset:
-            self._begin_life()
+            self._begin_life(booting=True)
         whole = Sample(ram, ram, managed=False)
         self._device = self._device or await self._find_device()
         if not self._device:
@@ -177,11 +180,11 @@ class Link:
             return replace(whole, size=size), f"it is not running ({status['status']})"
         if self._heard_at is not None and now - self._heard_at <= self._timeout:
             return Sample(ram, size, *self._usage, life=self._life), ""
-        # Until a driver has spoken, QEMU's figure may be from before a reset.
-        silent = whole if self._heard_at is None else replace(whole, size=size)
-        if now - self._expected_since <= self._timeout:
-            return silent, WAITING
-        return silent, "it sends no statistics: it has no balloon driver, or hangs"
+        waiting = now - self._expected_since <= self._timeout
+        # QEMU's figure outlives a reset, seen or not, until a driver corrects it.
+        believed = self._heard_at is not None or (waiting and not self._booting)
+        problem = WAITING if waiting else "it sends no statistics: it has no driver, or hangs"
+        return replace(whole, size=size if believed else ram), problem
 
     def _take_in(self, report: dict[str, Any], size: int, now: float) -> None:
         """Believe statistics only once they are seen to change: old ones outlive their driver."""
@@ -237,6 +240,8 @@ class Link:
             self.problem = f"{self._path}: {cause.strerror or cause}"
         elif isinstance(cause, ExecuteError):
             self.problem = f"its QEMU refused a command: {cause}"
+            # Or it would be taken on and dropped again in every other round.
+            self._resting_until = time.monotonic() + self._timeout
         elif self._client and self._client.runstate is Runstate.DISCONNECTING:
             self.problem = "its QEMU closed the connection"
         else:

@@ -47,6 +47,8 @@ class _Rounds:
     def __init__(self, config: Config, links: dict[str, Link], dry_run: bool, log: Log) -> None:
         self._config, self._links, self._dry_run, self._log = config, links, dry_run, log
         self._state = policy.State()
+        # Since when the host's state has been what it is.
+        self._host = ("", 0.0)
         self._said: dict[tuple[str, str], str] = {}
 
     def play(self) -> None:
@@ -84,7 +86,7 @@ class _Rounds:
 
     def _report(self, reading: host.Reading) -> None:
         if figures := allowance.describe(reading):
-            self._note("host", "state", _STATES[self._state.allowance.state], f" ({figures})")
+            self._report_host(self._state.allowance.state, figures)
         for name, link in self._links.items():
             sample, budget = link.sample, self._config.host.budget
             counted = f"; {_mib(sample.size)} count against the budget" if sample and budget else ""
@@ -96,8 +98,16 @@ class _Rounds:
         short = self._state.overdrawn
         text = "the budget cannot be met, as no guest can give more" if short else ""
         self._note("host", "budget", text, f" ({format_size(short)} over)")
-        stuck = self._state.exhausted and self._state.allowance.state == "pressure"
+        stuck = self._state.exhausted and self._said.get(("host", "state")) == _STATES["pressure"]
         self._note("host", "floors", "no guest can give more" if stuck else "")
+
+    def _report_host(self, state: str, figures: str) -> None:
+        """Tell of pressure at once, and of the rest once it lasts: a reading may hover."""
+        now, first = time.monotonic(), not self._host[0]
+        if state != self._host[0]:
+            self._host = state, now
+        if first or state == "pressure" or now - self._host[1] >= self._config.settle:
+            self._note("host", "state", _STATES[state], f" ({figures})")
 
     def _note(self, subject: str, topic: str, text: str, detail: str = "") -> None:
         if text and text != self._said.get((subject, topic)):

@@ -122,7 +122,6 @@ def decide(
     claims = {name: _claim(config, name, track, now) for name, track in tracks.items()}
     least = sum(claim.floor for claim in claims.values())
     total = most = sum(claim.ram for claim in claims.values())
-    cause = "the budget has room" if config.host.budget else "no limit binds"
     overdrawn = 0
     if config.host.budget is not None:
         room = config.host.budget - sum(s.size for s in samples.values() if not s.managed)
@@ -140,12 +139,12 @@ def decide(
         holdings = Holdings(len(tracks), least, most, held, touched, state.moving)
         allowed = replace(allowed, size=allowed.size + came - went)
         allowed = allowance.revise(config, allowed, reading, holdings, now)
-        total, cause = allowed.size, allowed.reason
+        total = allowed.size
 
     goals = shares.divide(total, claims)
     over = sum(track.target for track in tracks.values()) > total
-    if over and total == most:
-        cause = "the guests are over the budget"
+    traded = any(now - track.shrunk_at < config.hold for track in tracks.values())
+    to_shrink, to_grow = _causes(config, allowed, over, total == most, traded)
     # Nothing is handed on before it has been given up.
     spare = total - sum(max(track.target, track.sample.size) for track in tracks.values())
     moving = False
@@ -157,7 +156,7 @@ def decide(
             continue
         moving = True
         spare -= max(0, moved.target - max(track.target, track.sample.size))
-        reason = _reason(track, claim, goal, cause, over)
+        reason = _reason(track, claim, goal, to_shrink if goal < track.target else to_grow)
         if earlier := decisions.get(name):
             reason = f"{earlier.reason}; {reason}"
         decisions[name] = Decision(
@@ -175,9 +174,9 @@ def _observe(config: Config, track: Track, sample: Sample, now: float) -> tuple[
     track = replace(track, history=history)
 
     if pin := track.pin:
-        used = _peak(config, track, now)
-        lifted = now >= pin.until or used <= pin.used - config.headroom
-        track = replace(track, pin=None if lifted else replace(pin, used=max(pin.used, used)))
+        pin = replace(pin, used=max(pin.used, sample.used))
+        lifted = now >= pin.until or _peak(config, track, now) <= pin.used - config.headroom
+        track = replace(track, pin=None if lifted else pin)
 
     since, size_then = track.progress
     if sample.size >= track.granted + _BATCH:
@@ -237,13 +236,28 @@ def _move(
     )
 
 
-def _reason(track: Track, claim: shares.Claim, goal: int, cause: str, over: bool) -> str:
+def _causes(
+    config: Config, allowed: Allowance, over: bool, capped: bool, traded: bool
+) -> tuple[str, str]:
+    """Return why a guest would shrink in this round, and why one would grow."""
+    to_shrink = "another guest has more claim to it"
+    if over:
+        cut = (
+            allowed.reason
+            if allowed.reason and not allowed.given
+            else "the guests' total is too high"
+        )
+        to_shrink = "the guests are over the budget" if capped else cut
+    if traded:
+        return to_shrink, "another guest has given some up"
+    if not config.host.watched:
+        return to_shrink, "the budget has room"
+    return to_shrink, allowed.reason if allowed.given else "the guests' total has room"
+
+
+def _reason(track: Track, claim: shares.Claim, goal: int, cause: str) -> str:
     if track.target < claim.floor:
         cause = "it is below its floor"
-    elif goal < track.target and not over:
-        cause = "another guest has more claim to it"
-    elif goal > track.target and not cause.startswith(("the host has plenty", "the budget has")):
-        cause = "it has more claim than another guest"
     if goal == claim.ram:
         basis = "all its RAM"
     elif goal == claim.floor:
