@@ -10,9 +10,9 @@ from invoke.context import Context
 from invoke.exceptions import Exit
 from invoke.tasks import task
 
-from pagecommons.base import ui
+from pagecommons.base import textfile, ui
 from pagecommons.base.errors import InputError, PagecommonsError, choose
-from pagecommons.base.units import format_size, parse_duration, parse_size
+from pagecommons.base.units import MIB, format_size, parse_duration, parse_size
 from pagecommons.tasks.common import command_line, followed_by, kernel_for, later_option, precheck
 
 if TYPE_CHECKING:
@@ -43,6 +43,7 @@ def _specs(
     append: str = "",
     accel: str = "auto",
     nodes: str | None = None,
+    balloon: bool = False,
     **_: Any,
 ) -> list["GuestSpec"]:
     from pagecommons.machine import ACCELERATORS, topology_specs
@@ -50,7 +51,10 @@ def _specs(
 
     choose("accelerator", accel, ACCELERATORS)
     size = DEFAULT_MEMORY if memory is None else parse_size(memory)
-    return topology_specs(topology, parse_nodes(nodes), memory=size, cpus=cpus, append=append)
+    if balloon and topology == "host":
+        raise InputError("--balloon is not for topology host, whose inner guests can have none")
+    fields = {"memory": size, "cpus": cpus, "append": append, "balloon": balloon}
+    return topology_specs(topology, parse_nodes(nodes), **fields)
 
 
 @precheck("boot")
@@ -72,6 +76,7 @@ def _check_boot(**options: Any) -> None:
         "memory": "each guest's RAM (default: 512M); a host has its guests' and more",
         "cpus": "each guest's CPUs (default: 1)",
         "append": "more for the kernel's command line",
+        "balloon": "give each guest a balloon, and write a file for `./invoke balloon`",
     },
 )
 def boot(
@@ -83,13 +88,14 @@ def boot(
     cpus: int = 1,
     append: str = "",
     nodes: str | None = None,
+    balloon: bool = False,
 ) -> None:
     """Boot guests, in place of any that run.  They stay up until `halt`, or until `bench`."""
     from pagecommons import machine
     from pagecommons.image import build_image, host_image
     from pagecommons.machine import standing
 
-    specs = _specs(topology, memory, cpus, append, accel, nodes)
+    specs = _specs(topology, memory, cpus, append, accel, nodes, balloon)
     inherited = None if command_line.kernel else later_option("kernel")
     image = build_image()
     built = kernel_for(c, kernel or inherited)
@@ -101,6 +107,8 @@ def boot(
     if followed_by(c, "bench"):
         if memory or cpus != 1 or append:
             ui.warn("`bench` boots its own guests, without this --memory, --cpus or --append")
+        if balloon:
+            ui.warn("`bench` boots its own guests, without this --balloon")
         _chain.close()
         command_line.cleanup.push(_chain)
         if standing.running_here():
@@ -118,7 +126,27 @@ def boot(
         for guest in cluster.values():
             if faults := guest.take_faults():
                 ui.warn(guest.health.describe(faults))
+        written = _write_balloon_file(list(cluster.values())) if balloon else None
+    if written:
+        ui.say(f"`./invoke balloon` manages the balloons by {written}, which you may edit.")
     ui.say(f"Up until `./invoke halt`. Try `./invoke exec --vm {specs[0].name} --cmd 'uname -a'`.")
+
+
+def balloon_file(guest: "Guest") -> Path:
+    """Return where `boot --balloon` puts the manager's file for a guest and its fellows."""
+    return guest.folder.with_name("balloon.toml")
+
+
+def _write_balloon_file(guests: list["Guest"]) -> Path:
+    from pagecommons.machine.qemu import BALLOON_SOCKET
+
+    budget = sum(guest.spec.memory for guest in guests) * 3 // 4
+    text = f'[host]\nbudget = "{budget // MIB} MiB"\n'
+    for guest in guests:
+        text += f'\n[guests.{guest.name}]\nqmp = "{guest.folder.name}/{BALLOON_SOCKET}"\n'
+        text += f'floor = "{guest.spec.memory // 2 // MIB} MiB"\nweight = 1\n'
+    textfile.replace(path := balloon_file(guests[0]), text)
+    return path
 
 
 def _connect(cluster: "Cluster", flavour: str) -> None:
