@@ -18,6 +18,9 @@ _SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
 
 def _log(message: str) -> None:
+    # If stdout was closed at the start, its descriptor is now some other file's.
+    if sys.__stdout__ is None:
+        return
     # Losing the log must not leave the guests unmanaged.
     with suppress(OSError):
         # The journal stamps lines itself.

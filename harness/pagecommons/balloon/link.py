@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import sys
 import time
 from contextlib import suppress
 from dataclasses import replace
@@ -121,7 +122,8 @@ class Link:
         # QEMU's stamp on the last statistics, when they came, and the guest's usage by them.
         self._stamp: int | None = None
         self._heard_at: float | None = None
-        self._usage = (0, 0)
+        # Until they come, all is in use.
+        self._usage = (sys.maxsize, sys.maxsize)
         self._size: int | None = None
         self._expected_since = time.monotonic()
 

@@ -59,11 +59,12 @@ class _Rounds:
         self._state, decisions = policy.decide(
             self._config, self._state, reading, samples, time.monotonic()
         )
-        self._report(reading)
+        self._report_news(reading)
         for decision in decisions:
             self._log(_words(decision, self._dry_run))
             if not self._dry_run:
                 self._links[decision.guest].resize(decision.target)
+        self._report_shortfall()
 
     def _read_host(self) -> host.Reading:
         try:
@@ -84,7 +85,7 @@ class _Rounds:
             return reading
         return replace(reading, available=max(0, reading.available + freed))
 
-    def _report(self, reading: host.Reading) -> None:
+    def _report_news(self, reading: host.Reading) -> None:
         if figures := allowance.describe(reading):
             self._report_host(self._state.allowance.state, figures)
         for name, link in self._links.items():
@@ -95,6 +96,8 @@ class _Rounds:
                 high = self._config.guests[name].floor >= sample.ram
                 text = f"never shrunk: its floor is not below its RAM, {_mib(sample.ram)}"
                 self._note(name, "floor", text if high else "")
+
+    def _report_shortfall(self) -> None:
         short = self._state.overdrawn
         text = "the budget cannot be met, as no guest can give more" if short else ""
         self._note("host", "budget", text, f" ({format_size(short)} over)")
