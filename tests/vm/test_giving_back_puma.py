@@ -1,4 +1,4 @@
-"""Unmapped page control and the cooperative balloon beside PUMA and under OOM, on the debug kernel."""
+"""Control and the cooperative balloon beside PUMA and under OOM, on the debug kernel."""
 
 import pytest
 
