@@ -68,7 +68,9 @@ def command(host: Guest, record: Record, index: int) -> list[str]:
         argv = ["taskset", "--cpu-list", f"1-{host.spec.cpus - 1}", *argv]
     # The shell between turns a signal into a status, which ssh passes on.
     tethered = shlex.join([*_TETHER, "sh", "-c", '"$@"; exit', "sh", *_TETHER, *argv])
-    forwards = (f"-L./{name}:{there}/{name}" for name in (qemu.MONITOR_SOCKET, qemu.CONSOLE_SOCKET))
+    names = [qemu.MONITOR_SOCKET, qemu.CONSOLE_SOCKET]
+    names += [qemu.BALLOON_SOCKET] if record.spec.balloon else []
+    forwards = (f"-L./{name}:{there}/{name}" for name in names)
     program, *options = ssh.client_command(host.ssh_port())
     return [
         program,

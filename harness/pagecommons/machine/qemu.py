@@ -178,16 +178,20 @@ def inner_command(
     words = [
         *bare_machine("kvm", platform.bzimage, spec.memory, spec.cpus),
         # Otherwise the host's cache would shrink as the guest comes to use its memory.
-        *("-mem-prealloc", "-pidfile", PID_FILE),
+        # With a balloon, memory is meant to come and go.
+        *(() if spec.balloon else ("-mem-prealloc",)),
+        *("-pidfile", PID_FILE),
         *_basics(spec, _kernel_arguments(spec, platform, None), Path("/dev/stdout")),
     ]
     for name, device in (("root", platform.root), ("local", platform.local)):
         direct = "cache.direct=on,cache.no-flush=on,aio=native"
         words += ["-blockdev", f"host_device,node-name={name},filename={device},{direct}"]
         words += ["-device", f"virtio-blk-pci,drive={name}"]
+    writes = ",write-cache=off" if spec.write_through else ""
     for number in range(1 + len(spec.disk.volumes)):
         words += _layers([image for image in images if image.volume == number])
-        words += ["-device", f"virtio-blk-pci,drive={disk_node(number)}"]
+        words += ["-device", f"virtio-blk-pci,drive={disk_node(number)}{writes}"]
+    words += _balloon() if spec.balloon else ()
     return [*words, *_way_in([f"{_GUEST_ADDRESS}:{inner_port(index)}-:{SSH_PORT}"])]
 
 

@@ -27,7 +27,10 @@ IMAGE_FORMATS = ("raw", "qcow2")
 HOST_CACHES = ("on", "base", "off")
 HOST_FILE_SYSTEMS = ("ext4", "xfs")
 # The fields of GuestSpec that only an inner guest may set.
-INNER_FIELDS = ("kernel", "image_format", "shared_base", "host_cache", "host_file_system")
+INNER_FIELDS = (
+    *("kernel", "image_format", "shared_base"),
+    *("host_cache", "host_file_system", "write_through"),
+)
 HOST_CPUS = 3
 # What a host needs for itself, and for each QEMU besides the guest's RAM.
 _HOST_MEMORY = 96 * MIB
@@ -95,8 +98,10 @@ class GuestSpec:
     host_file_system: str = "ext4"
     # The size of a further disk, blank and of the model `ssd`.  Not for a guest inside a host.
     ssd: int = 0
-    # A virtio balloon that reports free pages and deflates on OOM.  Not for a guest inside a host.
+    # A virtio balloon that reports free pages and deflates on OOM.
     balloon: bool = False
+    # A write ends only once it is on the host's disk.
+    write_through: bool = False
 
     def __post_init__(self) -> None:
         check_name("a guest's name", self.name)
@@ -165,8 +170,6 @@ def check_nesting(specs: Sequence[GuestSpec]) -> None:
             raise InputError(f"{spec.name}'s disk is files in the host: model the host's instead")
         if spec in inner and spec.ssd:
             raise InputError(f"{spec.name} cannot have an SSD, as it is inside a host")
-        if spec in inner and spec.balloon:
-            raise InputError(f"{spec.name} cannot have a balloon, as it is inside a host")
         if inner and spec.icount:
             raise InputError("neither a host nor its guests can count their instructions")
         if inner and spec.name == HOST:
