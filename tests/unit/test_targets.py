@@ -93,6 +93,13 @@ def test_what_a_target_compares(run, keys, line):
     assert line in lines
 
 
+def test_a_target_on_a_difference(run):
+    target = f'{ON_READS}, variant = "b", relative_to = "off", difference = true'
+    _, lines = run(f"targets = [{{{target}, at_most = -6}}, {{{target}, at_least = 0.5}}]")
+    assert "small, b: disk_reads_per_op <= off - 6 -6.00 met" in lines
+    assert "small, b: disk_reads_per_op >= off + 0.5 -6.00 missed" in lines
+
+
 def test_a_rival_that_did_not_run_is_not_blamed(run):
     target = f'{ON_READS}, best_of = ["b", "a"]'
     text = f"targets = [{{{target}, at_most = 3}}, {{{target}, at_most = 5}}]"
@@ -167,6 +174,7 @@ def test_at_another_scale_a_failed_condition_only_warns(run, text):
     ("keys", "message"),
     [
         ('case = "small"', "variant: is required"),
+        ('variant = "a", difference = true', "difference: needs relative_to"),
         ('variant = "a", best_of = ["a", "b"]', "best_of: takes the place of variant"),
         ('best_of = ["a"]', "best_of: List should have at least 2"),
         ('best_of = ["a", "of"]', "best_of: unknown variant 'of'. Did you mean 'off'?"),

@@ -176,6 +176,7 @@ class Target(Settings):
     relative_to: str | None = None
     relative_to_case: str | None = None
     relative_to_metric: str | None = None
+    difference: bool = False
     at_least: float | None = None
     at_most: float | None = None
     paper: str = ""
@@ -204,6 +205,10 @@ class Target(Settings):
             raise ValueError("needs at_least or at_most")
         if self.at_least is not None and self.at_most is not None and self.at_least > self.at_most:
             raise BadKeyError("at_least", "is above at_most")
+        others = (self.relative_to, self.relative_to_case, self.relative_to_metric)
+        if self.difference and not any(others):
+            problem = "needs relative_to, relative_to_case or relative_to_metric"
+            raise BadKeyError("difference", problem)
         return self
 
 

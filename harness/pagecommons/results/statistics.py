@@ -57,7 +57,7 @@ def ratio(found: Estimate, reference: Estimate | None) -> float | None:
 
 
 def is_relative(target: Mapping[str, Any]) -> bool:
-    """Tell whether a target's bounds are ratios."""
+    """Tell whether a target's bounds are ratios to another mean, or differences from it."""
     return any(target.get(key) is not None for key in _RELATIVE)
 
 
@@ -78,7 +78,7 @@ def judge(target: Mapping[str, Any], estimates: Mapping[Key, Estimate]) -> dict[
         reference = estimates.get(key._replace(**other))
     if found is None or reference is None:
         return {**target, "value": None, "verdict": "not measured"}
-    value = ratio(found, reference)
+    value = found.mean - reference.mean if target.get("difference") else ratio(found, reference)
     # Something is infinitely many times nothing; nothing is no multiple at all.
     judged = value if value is not None else math.inf if found.mean else 0.0
     low, high = target["at_least"], target["at_most"]

@@ -49,9 +49,9 @@ def describe_target(target: Record) -> str:
     words = [f"{variant}'s {metric}" if variant and metric else variant or metric]
     if other_case := target.get("relative_to_case"):
         words.append(f"in case {other_case}" if words[0] else f"case {other_case}")
-    times = f"x {' '.join(filter(None, words))}" if is_relative(target) else ""
+    other = " ".join(filter(None, words))
     bounds = [
-        f"{sign} {target[key]:g}{times}"
+        f"{sign} {_bound(target, target[key], other)}"
         for sign, key in ((">=", "at_least"), ("<=", "at_most"))
         if target[key] is not None
     ]
@@ -59,6 +59,12 @@ def describe_target(target: Record) -> str:
     vm = f", {target['vm']}" if target.get("among_guests") else ""
     best = f" (best of {', '.join(target['best_of'])})" if target.get("best_of") else ""
     return f"{case}{target['variant']}{best}{vm}: {target['metric']} {' and '.join(bounds)}"
+
+
+def _bound(target: Record, bound: float, other: str) -> str:
+    if target.get("difference"):
+        return f"{other} {'-' if bound < 0 else '+'} {abs(bound):g}"
+    return f"{bound:g}x {other}" if is_relative(target) else f"{bound:g}"
 
 
 def describe_failure(condition: Record) -> str:
@@ -129,7 +135,8 @@ def _conditions(record: Record) -> list[str]:
 
 def _measured(target: Record) -> str:
     value = target["value"]
-    return _times(value) if value is None or is_relative(target) else number(value)
+    is_ratio = is_relative(target) and not target.get("difference")
+    return _times(value) if value is None or is_ratio else number(value)
 
 
 def _times(value: float | None) -> str:
