@@ -231,7 +231,7 @@ class Setup:
                 disk = replace(disk, volumes=(*disk.volumes, Volume(guest.swap)))
             icount = self.counts_instructions
             spec = GuestSpec(name, guest.memory, guest.cpus, guest.append, disk, icount)
-            spec = replace(spec, ssd=self.host_ssd if name == HOST else 0)
+            spec = replace(spec, ssd=self.host_ssd if name == HOST else 0, balloon=guest.balloon)
             specs.append(replace(spec, **guest.model_dump(include=set(INNER_FIELDS))))
         return specs
 

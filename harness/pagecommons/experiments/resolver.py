@@ -181,13 +181,15 @@ def _place_systems(setup: Setup, tables: Sections) -> Setup:
         for load in setup.workloads
     }
     room = setup.guests[HOST].memory - host_memory(list(sizes.values())) if setup.nested else 0
-    plan = system.Plan(tuple(sizes), launches, room, bool(setup.host_ssd))
+    balloons = {name: size for name, size in sizes.items() if setup.guests[name].balloon}
+    plan = system.Plan(tuple(sizes), launches, room, bool(setup.host_ssd), balloons)
 
     def place(own: system.System, table: Merged, start: system.System | None) -> system.System:
         try:
             return own.placed(plan, start)
         except BadKeyError as error:
-            raise Mistake(table.locate((error.key,)), str(error)) from None
+            where = table.locate((error.key,)) if error.key else table.where
+            raise Mistake(where, str(error)) from None
 
     systems = {n: place(own, tables["systems"][n], None) for n, own in setup.systems.items()}
     events = []
@@ -229,7 +231,7 @@ def _check_needs(setup: Setup, tables: Sections) -> None:
         if setup.guests[vm].cpus > 1:
             raise Mistake(tables["guests"][vm].locate(("cpus",)), f"must be 1, {reason}")
     for name, enabled in setup.systems.items():
-        if setup.kernel == "stock" and enabled.NEEDS_PATCHES:
+        if setup.kernel == "stock" and enabled.needs_patches:
             where = ("variants", setup.variant, "kernel")
             raise Mistake(where, f"the stock kernel lacks {name}, which this variant switches on")
 

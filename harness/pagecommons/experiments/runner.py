@@ -53,7 +53,7 @@ def check_kernel(experiment: Experiment, flavour: str | None) -> None:
         )
     for setup in experiment.setups:
         for name, enabled in setup.systems.items():
-            if (setup.kernel or flavour) == "stock" and enabled.NEEDS_PATCHES:
+            if (setup.kernel or flavour) == "stock" and enabled.needs_patches:
                 raise InputError(
                     f"variant {setup.variant!r} needs {name}, which the stock kernel lacks; "
                     "choose another --kernel, or other variants with --variant"

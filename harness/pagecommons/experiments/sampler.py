@@ -28,6 +28,7 @@ _NEVER_S = 1 << 30
 _VMSTAT = (
     *("nr_free_pages", "nr_file_pages", "nr_active_file", "nr_inactive_file", "nr_anon_pages"),
     *("workingset_refault_file", "pgsteal_kswapd", "pgsteal_direct", "pswpout", "oom_kill"),
+    *("nr_mapped", "nr_dirty", "nr_writeback", "balloon_inflate", "balloon_deflate"),
 )
 _CGROUP_FILES = ("memory.current", "memory.max", "memory.swap.current", "memory.stat", "cpu.stat")
 _CGROUP_STAT = ("anon", "file", "workingset_refault_anon", "workingset_refault_file", "usage_usec")

@@ -48,13 +48,15 @@ class GuestSettings(Settings):
     append: str = ""
     disk: Annotated[str, one_of("disk model", MODELS)] = "native"
     disk_direct: bool = False
+    balloon: bool = False
     swap: Annotated[Size, AfterValidator(_whole_mebibytes_up)] = 0
     setup: list[str] = Field(default_factory=list)
     watch: list[Annotated[str, one_of("metric to watch", WATCHABLE)]] = Field(default_factory=list)
 
     def record(self) -> dict[str, Any]:
         """Return its entry in run.json."""
-        return self.model_dump(exclude={key for key in ("swap", "watch") if not getattr(self, key)})
+        unsaid = ("balloon", "swap", "watch", "write_through")
+        return self.model_dump(exclude={key for key in unsaid if not getattr(self, key, None)})
 
     @model_validator(mode="after")
     def _bootable(self) -> Self:
@@ -79,6 +81,7 @@ class InnerSettings(GuestSettings):
     shared_base: bool = False
     host_cache: HostCache = "on"
     host_file_system: Annotated[str, one_of("file system", HOST_FILE_SYSTEMS)] = "ext4"
+    write_through: bool = False
 
     @model_validator(mode="after")
     def _has_a_base(self) -> Self:

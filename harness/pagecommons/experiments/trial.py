@@ -33,6 +33,8 @@ def run_trial(trial: Trial, testbed: Testbed, data_set: DataSets, logs: Path) ->
         stages = {load.name: _stage(load, cluster, trial.seed, logs) for load in setup.workloads}
         _configure(cluster, setup)
         _check(cluster, setup)
+        for enabled in setup.systems.values():
+            servers.enter_context(enabled.running(cluster, logs))
         for load in setup.workloads:
             with timeline.about(load, setup):
                 servers.enter_context(_serving(load, stages[load.name]))

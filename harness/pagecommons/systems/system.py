@@ -7,6 +7,7 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cache
+from pathlib import Path
 from typing import TYPE_CHECKING, ClassVar, Protocol, Self
 
 from pagecommons.base import plugins
@@ -55,6 +56,7 @@ class Plan:
     workloads: Mapping[str, Launch] = field(default_factory=dict)
     host_room: int = 0  # a host's memory, less what it and its guests need
     has_ssd: bool = False
+    balloons: Mapping[str, int] = field(default_factory=dict)  # the memory of those that have one
 
 
 class History(Protocol):
@@ -88,8 +90,13 @@ class System(Settings):
     NEEDS_HOST: ClassVar[bool] = False
     NEEDS_PATCHES: ClassVar[bool] = True
 
+    @property
+    def needs_patches(self) -> bool:
+        """Whether the stock kernel lacks what these settings switch on."""
+        return self.NEEDS_PATCHES
+
     def placed(self, plan: Plan, start: Self | None = None) -> Self:
-        """Return the table for use in one variant, or raise BadKeyError.
+        """Return the table for use in one variant, or raise BadKeyError, whose key may be "".
 
         For an event's table, `start` is the one that the variant begins with.
         """
@@ -116,6 +123,11 @@ class System(Settings):
     def change(self, cluster: Cluster) -> None:
         """Give a system that is on the keys that this table sets, and leave its others alone."""
         raise PagecommonsError(f"the settings of {type(self).__name__} cannot change while it runs")
+
+    @contextmanager
+    def running(self, cluster: Cluster, logs: Path) -> Iterator[None]:
+        """Surround the warming and the measurement.  `logs` is the trial's folder."""
+        yield
 
     @contextmanager
     def measuring(self, cluster: Cluster, counted: dict[str, int]) -> Iterator[None]:
