@@ -1,12 +1,10 @@
 """Finds an experiment file, checks all of it, and resolves it for one scale."""
 
 import os
-import re
-import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 
-from pagecommons.base import textfile
+from pagecommons.base import textfile, tomlfile
 from pagecommons.base.errors import InputError, choose
 from pagecommons.experiments import watch
 from pagecommons.experiments.experiment import Experiment, Setup
@@ -42,7 +40,7 @@ def load(path: Path, scale: str, given: Mapping[str, Table] | None = None) -> Ex
     choose("scale", scale, SCALES)
     text = textfile.read(path)
     try:
-        file = _file(_parse(path, text))
+        file = _file(tomlfile.parse(path, text))
         cases, variants = _branches(file)
         baseline = file.baseline or next(iter(variants))
         resolver = Resolver(file, path.parent, cases, variants, baseline, given or {})
@@ -75,37 +73,11 @@ def _repeats(case: Case, scale: str) -> int | None:
     return (scaled and scaled.repeats) or case.repeats
 
 
-def _parse(path: Path, text: str) -> Table:
-    try:
-        return tomllib.loads(text)
-    except RecursionError:
-        raise InputError(f"{path}: not valid TOML: values are nested too deeply") from None
-    except ValueError as error:
-        raise InputError(f"{path}: not valid TOML: {error}{_quote(text, str(error))}") from None
-
-
 def _file(table: Table) -> File:
     # First, since a later format's keys would pass for mistakes.
     if isinstance(version := table.get("format"), int) and version != FORMAT:
         raise Mistake(("format",), f"this version reads format {FORMAT}, not {version!r}")
     return validate(File, Merged((), table))
-
-
-def _quote(text: str, complaint: str) -> str:
-    """Return the line that tomllib complains of, and advice on the commonest slips."""
-    if not (found := re.search(r"at line (\d+)", complaint)):
-        return ""
-    line = text.split("\n")[int(found[1]) - 1].strip()[:200]
-    advice = ""
-    if re.search("[\u201c\u201d\u2018\u2019]", line):
-        advice = "\nUse straight quotes."
-    elif "\u00a0" in line:
-        advice = "\nThe line has a no-break space: use a plain one."
-    elif line.startswith("```"):
-        advice = "\nRemove the lines of backticks, which are Markdown's."
-    elif re.search(r"=\s*[\d.]*\s*[A-Za-z]", line):
-        advice = '\nNames, sizes and durations go in quotes, as in memory = "512 MiB".'
-    return f"\n    {line}{advice}"
 
 
 def _check_name(key: KeyPath, name: str) -> None:
