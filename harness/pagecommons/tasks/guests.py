@@ -52,7 +52,7 @@ def _specs(
     choose("accelerator", accel, ACCELERATORS)
     size = DEFAULT_MEMORY if memory is None else parse_size(memory)
     if balloon and topology == "host":
-        raise InputError("--balloon is not for topology host, whose inner guests can have none")
+        raise InputError("--balloon is not for topology host, whose guests have no socket here")
     fields = {"memory": size, "cpus": cpus, "append": append, "balloon": balloon}
     return topology_specs(topology, parse_nodes(nodes), **fields)
 
