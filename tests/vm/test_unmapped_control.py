@@ -115,12 +115,12 @@ def test_lazily_freed_memory_does_not_stall_the_generations(guest):
 
 
 def test_it_backs_off_from_cache_that_cannot_go(guest):
+    before = stats(guest)
     guest.run(
         f"set -e; echo +memory >/sys/fs/cgroup/cgroup.subtree_control; mkdir {GROUP};"
         f"echo max >{GROUP}/memory.low; truncate -s 32M {OTHER};"
         f"sh -c 'echo $$ >{GROUP}/cgroup.procs; exec cat {OTHER}' >/dev/null; echo 1 >{CONTROL}"
     )
-    before = stats(guest)
     cache(guest, BIG, 32)
     assert within_limit(guest, BIG)
     after = stats(guest)
