@@ -17,6 +17,7 @@ from support.batch import send
 from support.cached_files import PAGE, File, change
 from support.guests import eventually
 from support.hazards import on_both
+from support.injection import SYNC_RANGE
 
 pytestmark = on_both
 
@@ -51,7 +52,7 @@ def test_unmounting_with_retries_queued(guest, filesystem, moved):
 def test_none_keeps_what_failed_to_be_written_until_that_is_reported(guest, fail):
     failed = base_file(guest, "none", 8 * PAGE)
     failed.write(0, 8 * PAGE)
-    with fail.requests(below="do_writepages"):
+    with fail.requests(below=SYNC_RANGE):
         # This starts the writeback, and does not collect its error.
         send(guest, f"xfs_io -c 'sync_range -w 0 0' {failed.path}")
     later = File(guest, 8 * PAGE)

@@ -11,6 +11,7 @@ from pagecommons.proof.checker import Check
 from support.batch import ask, send
 from support.cached_files import CLEANCACHE, PAGE
 from support.cacol_host import CACOL, IMAGE_SIZE, MOCK, cacol_host, read_command
+from support.injection import SYNC_RANGE
 
 pytestmark = pytest.mark.parametrize("filesystem", ["ext4", "xfs"])
 
@@ -95,7 +96,7 @@ def test_no_wrong_byte_in_registered_files(host, filesystem):
 def test_page_stays_while_its_failed_writeback_is_unreported(host, fail, filesystem):
     failed, sound = host.image(8 * PAGE), host.image(8 * PAGE)
     host.start(failed.path, sound.path)
-    with fail.requests(below="do_writepages"):
+    with fail.requests(below=SYNC_RANGE):
         failed.write(0, 8 * PAGE)
         # Unlike fsync, this does not collect the error.
         send(host.guest, f"xfs_io -f -c 'sync_range -w 0 0' {failed.path}")

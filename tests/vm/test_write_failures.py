@@ -10,6 +10,7 @@ from support.batch import flush, holds, send, wait_until
 from support.cached_files import PAGE, PAGES, File, served
 from support.disks import MKFS_SMALL_XFS, assert_kept_out, believe_the_disk, looped
 from support.hazards import cgroup, on_both, within
+from support.injection import FSYNC
 from support.pause import PAUSE, arm, paused, reached, release
 
 KIB = 1024
@@ -20,7 +21,7 @@ KIB = 1024
 def test_a_page_whose_writeback_failed_does_not_come_back(guest, fail, filesystem):
     file = served(guest)
 
-    with fail.requests(below="do_writepages"):
+    with fail.requests(below=FSYNC):
         file.write(8 * PAGE, 4 * PAGE)
         send(guest, f"! sync {file.path}")
     file.evict()
