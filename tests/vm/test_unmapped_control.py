@@ -5,7 +5,7 @@ import re
 import pytest
 
 from pagecommons.base.units import MIB
-from pagecommons.machine import GuestSpec
+from pagecommons.machine import GuestSpec, ram
 from support.cached_files import File
 from support.giving_back import (
     CONTROL,
@@ -59,6 +59,16 @@ def test_cache_is_trimmed_only_while_it_is_on(guest, lru_gen):
     assert within_limit(guest, BIG)
     assert within_limit(guest, OTHER)
     assert stats(guest)["control_pages"] - before["control_pages"] > 64 * PAGES_PER_MIB
+
+
+def test_the_host_gets_back_what_is_trimmed(guest):
+    cache(guest, BIG, 160)
+    before = ram.resident_bytes(guest)
+    assert before > 160 * MIB
+
+    guest.write(CONTROL, "1")
+
+    assert eventually(lambda: ram.resident_bytes(guest) < before - 64 * MIB, 180)
 
 
 def test_the_ratio_is_kept_and_can_change(guest):
