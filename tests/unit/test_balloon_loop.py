@@ -224,7 +224,8 @@ def test_a_socket_in_a_deep_folder(qemu, tmp_path):
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
 def test_a_signal_ends_it_cleanly_even_beside_a_hung_qemu(qemu, file, number):
     a, b = qemu("a"), qemu("b")
-    words = [*COMMAND, "--config", file(timeout=3600)]
+    # A shell starts its background jobs with SIGINT ignored.
+    words = ["env", "--default-signal", *COMMAND, "--config", file(timeout=3600)]
     with subprocess.Popen(words, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as child:
         try:
             assert any(b"to 200 MiB" in line for line in child.stdout)
