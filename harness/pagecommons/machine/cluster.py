@@ -167,8 +167,7 @@ class _Boot:
                 self._keep(home, processes.launch(home, None, command, (), record.console))
             )
         for guest in guests:
-            # They take turns on the host's CPUs, and print little.
-            await_boot(guest, silence=BOOT_SILENCE_S * (1 + len(guests)))
+            await_boot(guest)
         hosting.note_pids(host, guests)
 
     def _platform(self, kernel: Kernel, image: Image, late_cpus: bool = False) -> qemu.Platform:
@@ -260,6 +259,8 @@ def _links(guests: int) -> Iterator[list[qemu.Link | None]]:
 
 def await_boot(guest: Guest, offset: int = 0, silence: float | None = None) -> None:
     """Wait until the guest's console says, from byte `offset` on, that it is up."""
+    # An inner guest prints nothing until then, which can take minutes in a busy debug host.
+    silence = silence or (_BOOT_LIMIT_S if guest.nest else BOOT_SILENCE_S)
     console = guest.health.console
     began = heard = time.monotonic()
     size = offset
@@ -268,6 +269,6 @@ def await_boot(guest: Guest, offset: int = 0, silence: float | None = None) -> N
         now = time.monotonic()
         if size != (size := console.size()):
             heard = now
-        if now - heard > (silence or BOOT_SILENCE_S) or now - began > _BOOT_LIMIT_S:
+        if now - heard > silence or now - began > _BOOT_LIMIT_S:
             guest.health.give_up(f"still not up after {now - began:.0f} s")
         time.sleep(_POLL_S)

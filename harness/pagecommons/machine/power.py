@@ -4,10 +4,8 @@ QEMU stays, so the guest comes back with the disks that it had, and on the same 
 """
 
 from pagecommons.machine import monitor, qemu
-from pagecommons.machine.cluster import BOOT_SILENCE_S, await_boot
+from pagecommons.machine.cluster import await_boot
 from pagecommons.machine.guest import Guest
-
-_INNER_PATIENCE = 4
 
 
 def plug(guest: Guest, plugged: bool) -> None:
@@ -29,8 +27,7 @@ def restore(guest: Guest) -> None:
     """Undo `cut`, and wait until the guest has booted.  Its /data must be ext4, as at first."""
     printed = guest.health.console.size()
     guest.resume()
-    # An inner guest shares its host's CPUs with the others, as at its first boot.
-    await_boot(guest, printed, BOOT_SILENCE_S * _INNER_PATIENCE if guest.nest else None)
+    await_boot(guest, printed)
     # Not earlier, because the firmware may reset the machine once more.
     _on_reset(guest, "shutdown")
 
