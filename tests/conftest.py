@@ -13,6 +13,7 @@ _MARKED_FIXTURES = ("dd_cluster", "debug_kernel", "hostile_guest", "testbed")
 def pytest_configure(config: pytest.Config) -> None:
     for name in _MARKED_FIXTURES:
         config.addinivalue_line("markers", f"{name}: given to each test that uses that fixture")
+    config.addinivalue_line("markers", "debug_host: boots guests inside a debug host of its own")
 
 
 def pytest_itemcollected(item: pytest.Item) -> None:

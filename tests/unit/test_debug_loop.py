@@ -110,6 +110,8 @@ debug_kernel = pytest.fixture(lambda: None, name="debug_kernel")
 developer = pytest.fixture(lambda: None, name="developer")
 def test_quick(kernel, developer): pass
 def test_slow(debug_kernel): assert not "well"
+@pytest.mark.debug_host
+def test_nested(debug_kernel): assert not "well"
 """
 
 
@@ -117,6 +119,7 @@ def test_slow(debug_kernel): assert not "well"
     ("expression", "built", "status", "summaries"),
     [
         ("quick or slow", ["perf", "debug"], 1, ["1 passed", "1 failed"]),
+        ("quick or nested", ["perf", "debug"], 1, ["1 passed", "1 failed"]),
         ("quick", ["perf"], 0, ["1 passed"]),
         ("slow", ["debug"], 1, ["1 failed"]),
         ("absent", [], pytests.NO_TESTS, []),
@@ -133,9 +136,10 @@ def test_the_selected_tests_get_their_kernels_and_their_lanes(
     monkeypatch.setattr(os, "sched_getaffinity", lambda pid: {0, 1})
     environment = {"PAGECOMMONS_TEST_KERNEL": "perf"}
 
-    lanes = test_task._prepare(["tests", "-k", expression], environment)
-    assert (sorted(flavours), len(lanes)) == (sorted(built), 4 if len(built) > 1 else 1)
+    stages = test_task._prepare(["tests", "-k", expression], environment)
+    assert sorted(flavours) == sorted(built)
+    assert [len(lanes) for lanes in stages] == ([4, 2] if len(built) > 1 else [1])
     assert restored == (["perf"] if "quick" in expression else [])
-    assert pytests.run(lanes, environment) == status
+    assert pytests.run_in_turn(stages, environment) == status
     output = capfd.readouterr().out
     assert all(output.count(summary) == 1 for summary in summaries)

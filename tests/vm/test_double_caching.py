@@ -17,6 +17,8 @@ from pagecommons.proof import checker
 from pagecommons.systems import cacol, residency
 from support.guests import eventually
 
+pytestmark = pytest.mark.debug_host
+
 SIZE = 8 * MIB
 DATA = os.urandom(SIZE)
 DIGEST = hashlib.md5(DATA).hexdigest()

@@ -5,6 +5,10 @@ import os
 import subprocess
 import sys
 
+import pytest
+
+pytestmark = pytest.mark.debug_host
+
 PATIENCE_S = 1800
 
 

@@ -47,8 +47,17 @@ def run(lanes: Sequence[Sequence[str]], environment: Mapping[str, str]) -> int:
         except KeyboardInterrupt:
             _interrupt(children)
             raise
-    failed = [child.returncode for child in children if child.returncode not in (0, NO_TESTS)]
-    return failed[0] if failed else min(child.returncode for child in children)
+    return _worst([child.returncode for child in children])
+
+
+def run_in_turn(stages: Sequence[Sequence[Sequence[str]]], environment: Mapping[str, str]) -> int:
+    """Like `run`, for each stage once the one before it has ended, however that was."""
+    return _worst([run(lanes, environment) for lanes in stages])
+
+
+def _worst(statuses: Sequence[int]) -> int:
+    failed = [status for status in statuses if status not in (0, NO_TESTS)]
+    return failed[0] if failed else min(statuses)
 
 
 def _start(

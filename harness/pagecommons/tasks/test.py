@@ -25,12 +25,17 @@ _LINTERS = {
     "mypy": ("mypy",),
     "import-linter": ("lint-imports",),
 }
-# Four of about the same length keep two cores busy to the end.
-_LANES = (
-    "not debug_kernel and not testbed",
-    "testbed or dd_cluster",
-    "debug_kernel and not hostile_guest and not dd_cluster",
-    "hostile_guest",
+# Each stage's lanes run at once.
+_STAGES = (
+    # Four of about the same length keep two cores busy to the end.
+    (
+        "not debug_kernel and not testbed",
+        "testbed",
+        "debug_kernel and not hostile_guest and not dd_cluster and not debug_host",
+        "hostile_guest",
+    ),
+    # With less than a core, a debug host does little but deliver its guests' timer ticks.
+    ("dd_cluster", "debug_host"),
 )
 # tests/conftest.py prints these.
 _KERNELS = re.compile(r"^kernels needed: (.*)$", re.MULTILINE)
@@ -63,12 +68,12 @@ def test(
     selection = ["tests/unit" if unit else "tests", *(["-k", k] if k else [])]
     # A build from nothing starts with steps that leave cores idle.
     linting = _in_background(list[str] if k else _lint)
-    lanes = [selection] if unit else _prepare(selection, environment)
+    stages = [[selection]] if unit else _prepare(selection, environment)
     failed = linting.result()
     for number in range(1, repeat + 1):
         if repeat > 1:
             ui.say(f"Round {number} of {repeat}")
-        if status := pytests.run(lanes, environment):
+        if status := pytests.run_in_turn(stages, environment):
             none = status == pytests.NO_TESTS
             failed.append("pytest, which found no such test" if none else "pytest")
             break
@@ -112,8 +117,8 @@ def _run_linter(name: str) -> None:
         raise PagecommonsError((result.stdout + result.stderr).rstrip())
 
 
-def _prepare(selection: list[str], environment: dict[str, str]) -> list[list[str]]:
-    """Build what the selected tests need, and return the arguments of each pytest to run."""
+def _prepare(selection: list[str], environment: dict[str, str]) -> list[list[list[str]]]:
+    """Build what the selected tests need, and return the arguments of each stage's pytests."""
     collected = pytests.collect(selection, environment)
     flavours, objects = (" ".join(line.findall(collected)).split() for line in (_KERNELS, _OBJECTS))
     # Side by side, since each has long steps that use one core.
@@ -124,5 +129,5 @@ def _prepare(selection: list[str], environment: dict[str, str]) -> list[list[str
         restore_objects(flavour)
     # An emulated guest keeps about one core busy.
     if len(flavours) > 1 and len(os.sched_getaffinity(0)) > 1:
-        return [[*selection, "-m", marks] for marks in _LANES]
-    return [selection]
+        return [[[*selection, "-m", marks] for marks in lanes] for lanes in _STAGES]
+    return [[selection]]
