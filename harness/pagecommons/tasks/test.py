@@ -34,7 +34,7 @@ _STAGES = (
         "debug_kernel and not hostile_guest and not dd_cluster and not debug_host",
         "hostile_guest",
     ),
-    # With less than a core, a debug host does little but deliver its guests' timer ticks.
+    # With less than a core, a debug host or inner guest does little but handle timer ticks.
     ("dd_cluster", "debug_host"),
 )
 # tests/conftest.py prints these.
