@@ -6,8 +6,8 @@ from functools import cache
 from pagecommons.base import process
 from support.batch import ask, flush, send
 
-# Where those two calls write a file.  Below do_writepages() the flusher would fail too, and with
-# it ext4's metadata.
+# Where fsync() and sync_file_range() write a file.  Below do_writepages() the flusher would fail
+# too, and with it ext4's metadata.
 FSYNC = "file_write_and_wait_range"
 SYNC_RANGE = "__filemap_fdatawrite_range"
 

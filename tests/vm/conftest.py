@@ -146,11 +146,14 @@ def fail(guest: Guest, debug_kernel: Kernel) -> Injector:
 
 @pytest.fixture(scope="session")
 def dd_cluster(
-    kernel: Kernel, debug_kernel: Kernel, image: Image, tmp_path_factory: pytest.TempPathFactory
+    kernel: Kernel,
+    debug_kernel: Kernel,
+    image: Image,
+    accelerator: str,
+    tmp_path_factory: pytest.TempPathFactory,
 ) -> Iterator[Cluster]:
     """A host with both of DoubleDecker's stores, a debug guest1 and a perf guest2."""
-    specs, accelerator = doubledecker.specs(), _accelerator(kernel)
-    with _watched(specs, kernel, image, accelerator, tmp_path_factory) as cluster:
+    with _watched(doubledecker.specs(), kernel, image, accelerator, tmp_path_factory) as cluster:
         doubledecker.set_up(cluster)
         yield cluster
 

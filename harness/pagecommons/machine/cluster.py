@@ -257,10 +257,10 @@ def _links(guests: int) -> Iterator[list[qemu.Link | None]]:
         yield [qemu.Link(own[0], number, tuple(own[1:])) for number, own in enumerate(ends, 1)]
 
 
-def await_boot(guest: Guest, offset: int = 0, silence: float | None = None) -> None:
+def await_boot(guest: Guest, offset: int = 0) -> None:
     """Wait until the guest's console says, from byte `offset` on, that it is up."""
-    # An inner guest prints nothing until then, which can take minutes in a busy debug host.
-    silence = silence or (_BOOT_LIMIT_S if guest.nest else BOOT_SILENCE_S)
+    # An inner guest may print nothing until then, which can take minutes in a busy debug host.
+    silence = _BOOT_LIMIT_S if guest.nest else BOOT_SILENCE_S
     console = guest.health.console
     began = heard = time.monotonic()
     size = offset
