@@ -13,11 +13,17 @@
 
 #include "directory.h"
 
+/* kvmalloc() would refuse a larger table, and warn. */
+#define MAX_BUCKETS	SZ_128M
+/* A table takes twice its buckets, and a migration needs one place more. */
+#define MAX_OBJECTS	(2ULL * MAX_BUCKETS - 1)
+
 /* The guest chooses the keys, but not the hash's seed. */
 static const struct rhashtable_params object_params = {
 	.head_offset = offsetof(struct dd_object, hash),
 	.key_offset = offsetof(struct dd_object, ticket),
 	.key_len = sizeof_field(struct dd_object, ticket),
+	.max_size = MAX_BUCKETS,
 	.automatic_shrinking = true,
 };
 
@@ -171,7 +177,7 @@ void dd_remove(struct dd_object *object)
 static bool make_room(struct dd_vm *vm, enum dd_store store, struct list_head *out)
 {
 	struct dd_directory *directory = vm->directory;
-	u64 most = directory->max_objects ?: U64_MAX;
+	u64 most = min_not_zero(directory->max_objects, MAX_OBJECTS);
 
 	if (!directory->capacity[store])
 		return false;

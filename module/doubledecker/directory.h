@@ -82,8 +82,8 @@ struct dd_vm {
  * struct dd_directory - Who holds what in the stores.  It starts zeroed.
  * @capacity: Of each store, in pages.  After lowering one, call dd_evict() until
  *	@used is within it.
- * @max_objects: For one VM in all stores, which bounds its metadata.  Zero is no
- *	limit.
+ * @max_objects: For one VM in all stores, which bounds its metadata.  Zero is as
+ *	many as its table can hold.
  * @global: Ignore pools' weights, and evict a VM's oldest pages.
  * @used: The objects in each store.
  * @vms: Those that there are.

@@ -212,6 +212,21 @@ static void a_vm_at_its_limit_pays_for_itself(struct kunit *test)
 	KUNIT_EXPECT_EQ(test, other->evictions, 0);
 }
 
+static void no_vm_outgrows_its_table(struct kunit *test)
+{
+	struct dd_pool *pool = add_pool(test, 0, 0, 1);
+	struct dd_vm *vm = pool->vm;
+	u64 elsewhere = vm->objects.max_elems - 1 - DD_BATCH;
+
+	KUNIT_EXPECT_LE(test, struct_size_t(struct bucket_table, buckets, vm->objects.p.max_size),
+			INT_MAX);
+	/* Only counted: that many objects would not fit in the test's memory. */
+	vm->used[DD_SSD] += elsewhere;
+	put(test, pool, DD_BATCH + 1);
+	vm->used[DD_SSD] -= elsewhere;
+	KUNIT_EXPECT_EQ(test, pool->used[DD_MEMORY], 1);
+}
+
 static void a_migrated_page_outlives_its_first_pool(struct kunit *test)
 {
 	struct dd_pool *from = add_pool(test, 0, 0, 1), *to = add_pool(test, 0, 1, 1);
@@ -285,6 +300,7 @@ static struct kunit_case directory_cases[] = {
 	KUNIT_CASE(users_that_all_have_no_weight_are_equal),
 	KUNIT_CASE(a_pool_that_changes_store_leaves_its_share_to_the_rest),
 	KUNIT_CASE(a_vm_at_its_limit_pays_for_itself),
+	KUNIT_CASE(no_vm_outgrows_its_table),
 	KUNIT_CASE(a_migrated_page_outlives_its_first_pool),
 	KUNIT_CASE(random_calls_lose_no_object),
 	{}

@@ -17,7 +17,7 @@ struct dd_directory dd_directory = { .max_objects = UNSET };
 module_param_named(global, dd_directory.global, bool, 0644);
 MODULE_PARM_DESC(global, "Evict a VM's oldest pages, whatever its pools' weights");
 module_param_named(max_vm_pages, dd_directory.max_objects, ullong, 0644);
-MODULE_PARM_DESC(max_vm_pages, "The most that one VM may have in all stores; 0 is no limit");
+MODULE_PARM_DESC(max_vm_pages, "The most that one VM may have in all stores; 0 is 1 TiB");
 
 static const struct kvm_cache_service service = {
 	.call = dd_serve,
