@@ -16,10 +16,13 @@
 
 #define NONE		"none"
 #define FORCE		"force:"
-#define MIN_BYTES	SZ_8M
+#define MIN_BYTES	SZ_16M
 
-/* A put takes its block before it evicts, and some blocks wait for their I/O. */
-#define SPARE_BLOCKS	(3 * SZ_1M / PAGE_SIZE)
+/*
+ * A put takes its block before it evicts, and a page that has left the store
+ * keeps its block until its I/O ends.  Any of the waiting writes may be such.
+ */
+#define SPARE_BLOCKS	(DD_SSD_MAX_WRITES + 3 * SZ_1M / PAGE_SIZE)
 
 static char setting[256] = NONE;
 static unsigned int ssd_mib;
@@ -87,7 +90,7 @@ static int attach(const char *text)
 {
 	const char *path = text + str_has_prefix(text, FORCE);
 	struct file *device;
-	u32 nr_blocks;
+	u32 nr_blocks, usable;
 	int err;
 
 	if (file)
@@ -106,9 +109,10 @@ static int attach(const char *text)
 	nr_blocks = min_t(u64, bdev_nr_bytes(file_bdev(file)) >> PAGE_SHIFT, INT_MAX);
 	nr_blocks -= DD_SSD_MARGIN / PAGE_SIZE;
 	dd_ssd_open(file_bdev(file), nr_blocks);
+	usable = nr_blocks - DD_SSD_MARGIN / PAGE_SIZE;
+	usable -= min_t(u32, SPARE_BLOCKS, usable / 4);
 	/* Its objects cannot be reclaimed, however many VMs they are spread over. */
-	device_capacity = min_t(u64, nr_blocks - DD_SSD_MARGIN / PAGE_SIZE - SPARE_BLOCKS,
-				dd_objects_in_ram(4));
+	device_capacity = min_t(u64, usable, dd_objects_in_ram(4));
 	resize();
 	return 0;
 }

@@ -14,8 +14,12 @@ struct dd_pool;
 /*
  * File systems, RAID and partition tables are known by this much of a device's
  * two ends.  Those stay blank, or a guest could forge one for the host to find.
+ * The deepest is LUKS2's second header, at up to 4 MiB.
  */
-#define DD_SSD_MARGIN	SZ_1M
+#define DD_SSD_MARGIN	(5 * SZ_1M)
+
+/* The most pages that wait to be written. */
+#define DD_SSD_MAX_WRITES	(SZ_32M / PAGE_SIZE)
 
 /**
  * struct dd_block - Where a page is on the device.

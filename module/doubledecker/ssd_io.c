@@ -21,7 +21,6 @@
 #include "host.h"
 
 #define FIRST_BLOCK	(DD_SSD_MARGIN / PAGE_SIZE)
-#define MAX_WRITES	(SZ_32M / PAGE_SIZE)
 #define POOL_BITS	10
 #define FAILED		xa_mk_value(0)
 
@@ -288,7 +287,7 @@ bool dd_ssd_congested(const struct dd_pool *pool)
 	int room;
 
 	guard(spinlock_irq)(&writes.xa_lock);
-	room = MAX_WRITES - (int)nr_writes;
+	room = DD_SSD_MAX_WRITES - (int)nr_writes;
 	return pool_writes[hash_pool(pool)] >= room || vm_writes[pool->vm->slot] >= 2 * room;
 }
 

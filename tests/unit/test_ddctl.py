@@ -195,7 +195,7 @@ def test_bad_argument_changes_nothing(machine, words, complaint):
         ("ssd attach /dev/x", errno.ENOENT, "no such device"),
         ("ssd attach /dev/x", errno.EROFS, "it is read-only"),
         ("ssd attach /dev/x", errno.EACCES, "it is read-only"),
-        ("ssd attach /dev/x", errno.ENOSPC, "smaller than 8 MiB"),
+        ("ssd attach /dev/x", errno.ENOSPC, "smaller than 16 MiB"),
         ("ssd attach /dev/x", errno.EOPNOTSUPP, "zoned"),
         ("ssd attach /dev/x", errno.EIO, "Input/output error"),
         ("ssd detach", errno.ETIMEDOUT, "has hung"),

@@ -58,7 +58,7 @@ def test_it_sets_the_host_s_stores_and_weights(dd_cluster):
     host, guest = dd_cluster["host"], dd_cluster["guest1"]
     before, limit = status(host), host.read(f"{SETTINGS}/max_vm_pages").strip()
     weight = vm_of(host, guest)["weight"]
-    host.run(f"truncate -s 16M /data/spare && losetup {SPARE} /data/spare && echo data >{SPARE}")
+    host.run(f"truncate -s 26M /data/spare && losetup {SPARE} /data/spare && echo data >{SPARE}")
     try:
         assert "more than this machine's memory" in complaint(host, "memory size 1T")
         assert "runs no KVM guest" in complaint(host, "vm weight 1 100")
@@ -75,7 +75,7 @@ def test_it_sets_the_host_s_stores_and_weights(dd_cluster):
         assert (found["mode"], found["vm_limit_bytes"]) == ("global", 9 * MIB)
         assert [store["capacity_bytes"] for store in found["stores"].values()] == [
             8 * MIB,
-            11 * MIB,
+            12 * MIB,
         ]
         assert (found["stores"]["ssd"]["device"], vm_of(host, guest)["weight"]) == (SPARE, 300)
     finally:

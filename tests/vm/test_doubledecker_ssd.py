@@ -9,6 +9,7 @@ from support.doubledecker import SETTINGS, SSD, STORE_MIB, TIMEOUT_MS, Group, st
 from support.guests import eventually
 
 SPARE = "/dev/loop1"
+SPARE_MIB = 26
 MAPPED = "/dev/mapper/ssd"
 SECTORS = 2 * STORE_MIB * MIB // 512
 
@@ -25,7 +26,7 @@ def host(dd_cluster):
 
 @pytest.fixture
 def spare(host):
-    host.run(f"truncate -s 16M /data/spare && losetup {SPARE} /data/spare")
+    host.run(f"truncate -s {SPARE_MIB}M /data/spare && losetup {SPARE} /data/spare")
     yield SPARE
     host.run(f"echo none >{SETTINGS}/ssd; losetup -d {SPARE}; rm /data/spare")
 
@@ -66,30 +67,44 @@ def test_a_file_system_is_left_alone_unless_forced(dd_cluster, dd_guest, host, s
 
     host.write(f"{SETTINGS}/ssd", f"force:{spare}")
     assert host.read(f"{SETTINGS}/ssd") == f"{spare}\n"
-    assert store(dd_cluster, "ssd")["capacity"] == 11 * MIB // PAGE
+    assert store(dd_cluster, "ssd")["capacity"] == 12 * MIB // PAGE
     assert written(dd_cluster, dd_guest)[0].check() == PAGES
     assert "busy" in refusal(host, SSD)
     assert host.run(f"mkfs.ext4 -q {spare}", check=False).status
 
 
 def test_a_device_s_two_ends_must_be_blank_and_stay_so(dd_cluster, dd_fast_guest, host, spare):
-    host.run(f"echo RAID | dd of={spare} bs=4k seek={16 * MIB // PAGE - 2}")
-    assert "not empty" in refusal(host, spare)
-    host.write(f"{SETTINGS}/ssd", f"force:{spare}")
+    # The furthest from each end that blkid looks: for LUKS2, and for Promise's RAID.
+    deepest = (4 * MIB // 512, SPARE_MIB * MIB // 512 - 3087)
+    for sector in deepest:
+        host.write(f"{SETTINGS}/ssd", "none")
+        host.run(f"echo signature | dd of={spare} seek={sector}")
+        assert "not empty" in refusal(host, spare)
+        host.write(f"{SETTINGS}/ssd", f"force:{spare}")
     group = Group(dd_fast_guest, 100, store="ssd")
     for _ in range(3):
         group.store(8 * MIB // PAGE)
     assert group.stat()["evictions"] > 4 * MIB // PAGE
     assert group.store(PAGES).check() == PAGES
     host.write(f"{SETTINGS}/ssd", "none")
+    for sector in deepest:
+        host.run(f"cmp -n {PAGE} -i {sector * 512}:0 /data/spare /dev/zero")
     host.write(f"{SETTINGS}/ssd", spare)
+
+
+def test_a_device_has_a_spare_block_for_every_write_that_may_wait(dd_cluster, host, spare):
+    host.run(f"truncate -s 200M /data/spare && losetup -c {spare} && echo {spare} >{SETTINGS}/ssd")
+    host.write(f"{SETTINGS}/ssd_mib", "0")
+    found = store(dd_cluster, "ssd")
+    host.write(f"{SETTINGS}/ssd_mib", str(STORE_MIB))
+    assert found["capacity"] == 155 * MIB // PAGE
 
 
 def test_what_cannot_be_a_store_is_refused(host, spare):
     assert "No such file" in refusal(host, "/dev/absent")
     assert "Block device required" in refusal(host, "/dev/null")
     assert "too long" in refusal(host, "/" * 300)
-    host.run(f"truncate -s 4M /data/spare && losetup -c {spare}")
+    host.run(f"truncate -s 15M /data/spare && losetup -c {spare}")
     assert "No space" in refusal(host, spare)
     assert host.read(f"{SETTINGS}/ssd") == "none\n"
 

@@ -24,15 +24,17 @@ from pagecommons.systems.doubledecker_host import STORES, Listing, Vm
 ROOT_CGROUP = "/sys/fs/cgroup"
 WEIGHT = 100
 
-# Each store holds what fio evicts, but only just.  The SSD store keeps 5 MiB of its device.
+# Each store holds what fio evicts, but only just.
 _STORE_MIB = 8
-SSD_MIB = _STORE_MIB + 5
+# The store leaves this much blank at each end.  With only 3 MiB more, its blocks are soon reused.
+SSD_MARGIN_MIB = 5
+SSD_MIB = _STORE_MIB + 2 * SSD_MARGIN_MIB + 3
 SSD_FILE = f"{MOUNT_POINT}/ssd"
 DM_OPTIONS = "ssd --noudevsync"
 SETTINGS = {
     "memory_mib": _STORE_MIB,
     "ssd": "/dev/mapper/ssd",
-    "ssd_mib": 0,
+    "ssd_mib": _STORE_MIB,
     # Longer than a busy emulator takes, and shorter than a guest's watchdog waits.
     "ssd_timeout_ms": 10_000,
     "global": "N",

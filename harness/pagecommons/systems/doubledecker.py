@@ -25,8 +25,8 @@ ROOT = "root"
 
 _PAGE = 4 * KIB
 _DEFAULT_WEIGHT = 100
-# The store keeps 5 MiB of its device for itself, and refuses one of under 8 MiB.
-_SSD_SPARE = 8 * MIB
+# The store keeps up to 45 MiB of its device for itself.
+_SSD_SPARE = 45 * MIB
 _SOURCE = "doubledecker"
 
 _OF_POOL = {

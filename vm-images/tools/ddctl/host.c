@@ -58,7 +58,7 @@ static const char *why_not_attached(int error, const char *other)
 	case EACCES:
 		return "it is read-only";
 	case ENOSPC:
-		return "it is smaller than 8 MiB";
+		return "it is smaller than 16 MiB";
 	case EOPNOTSUPP:
 		return "it is zoned, or its sectors are larger than a page";
 	default:
