@@ -24,7 +24,9 @@ GUESTS = ("guest1", "guest2")
 def test_guests_share_the_host_s_one_copy_of_their_base(host_testbed, tmp_path):
     text = FILE + "".join(WORKLOAD.format(vm=vm) for vm in GUESTS)
     _, value = run_experiment(text, host_testbed, tmp_path)
-    assert 1 <= value["host", "base_copies"] < 1.3
+    # A copy in either guest would make it 2.  The warm-up's readahead leaves up to 3 MiB there,
+    # of which a slow machine reads, and so drops, little.
+    assert 1 <= value["host", "base_copies"] < 1.5
     assert value["host", "cacol_hit_pct"] > 80
     assert value["host", "host_miss_pct"] < 20
     assert 0 < value["host", "metadata_pct"] < 0.1
