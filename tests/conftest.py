@@ -14,9 +14,13 @@ def pytest_configure(config: pytest.Config) -> None:
     for name in _MARKED_FIXTURES:
         config.addinivalue_line("markers", f"{name}: given to each test that uses that fixture")
     config.addinivalue_line("markers", "debug_host: boots guests inside a debug host of its own")
+    config.addinivalue_line("markers", "thorough: slow, so that only `test --thorough` runs it")
+    config.addinivalue_line("markers", "unit: given to each test in tests/unit")
 
 
 def pytest_itemcollected(item: pytest.Item) -> None:
+    if item.path.parent.name == "unit":
+        item.add_marker("unit")
     for name in _MARKED_FIXTURES:
         if name in getattr(item, "fixturenames", ()):
             item.add_marker(name)

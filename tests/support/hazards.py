@@ -8,13 +8,14 @@ import pytest
 from support.batch import ask, flush, holds, send, together, wait_until
 from support.cached_files import CLEANCACHE, HOSTILE, PAGE, PAGES, File, pattern
 from support.pause import paused
+from support.thorough import thorough
 
 # The part of a file that a test changes.  The rest is its control, and must still hit.
 CHANGED = 16
 TARGET = (32 * PAGE, CHANGED * PAGE)
 REST = PAGES - CHANGED
 
-on_both = pytest.mark.parametrize("filesystem", ["ext4", "xfs"])
+on_both = pytest.mark.parametrize("filesystem", ["ext4", *thorough("xfs")])
 
 _SECTOR = 512
 _TIMEOUT_S = 120

@@ -8,6 +8,7 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
+from invoke.context import Context
 
 from pagecommons.base import project, pytests
 from pagecommons.base.errors import InputError, PagecommonsError
@@ -112,6 +113,8 @@ def test_quick(kernel, developer): pass
 def test_slow(debug_kernel): assert not "well"
 @pytest.mark.debug_host
 def test_nested(debug_kernel): assert not "well"
+@pytest.mark.thorough
+def test_lengthy(kernel): pass
 """
 
 
@@ -143,3 +146,24 @@ def test_the_selected_tests_get_their_kernels_and_their_lanes(
     assert pytests.run_in_turn(stages, environment) == status
     output = capfd.readouterr().out
     assert all(output.count(summary) == 1 for summary in summaries)
+
+
+@pytest.mark.parametrize("cores", [{0}, {0, 1}])
+@pytest.mark.parametrize(
+    ("options", "lengthy"), [({}, 0), ({"thorough": True}, 1), ({"k": "test_"}, 1)]
+)
+def test_a_slow_test_runs_only_on_request_and_no_test_runs_twice(
+    tiny, monkeypatch, capfd, cores, options, lengthy
+):
+    tests = {"vm/test_it.py": GUEST_TESTS, "unit/test_small.py": "def test_small(): pass"}
+    write(tiny.root / "tests", {name: text.replace("not ", "") for name, text in tests.items()})
+    shutil.copy(CONFTEST, tiny.root / "tests")
+    for name in ("restore_objects", "build_for_tests", "_lint"):
+        monkeypatch.setattr(test_task, name, lambda *_: [])
+    monkeypatch.setattr(os, "sched_getaffinity", lambda pid: cores)
+    monkeypatch.setenv("PYTEST_ADDOPTS", "-vv")
+
+    test_task.test(Context(), kernel="perf", **options)
+    output = capfd.readouterr().out
+    names = ("small", "quick", "slow", "nested", "lengthy")
+    assert [output.count(f"::test_{name} PASSED") for name in names] == [1, 1, 1, 1, lengthy]

@@ -24,6 +24,7 @@ def evict_scattered_pages(guest, count):
     send(guest, "fileop evict /data/sparse")
 
 
+@pytest.mark.thorough
 def test_puts_live_on_the_reserve_of_chunks_until_it_is_spent(guest, fail):
     with fail.objects_of("cleancache_chunk"), change(guest) as moved:
         evict_scattered_pages(guest, RESERVE + 10)

@@ -127,7 +127,11 @@ def test_fio_dying_fails_the_run_and_keeps_earlier_samples(bench, out):
 
 
 @pytest.mark.parametrize(
-    ("number", "status"), [(signal.SIGTERM, "interrupted"), (signal.SIGKILL, "running")]
+    ("number", "status"),
+    [
+        (signal.SIGTERM, "interrupted"),
+        pytest.param(signal.SIGKILL, "running", marks=pytest.mark.thorough),
+    ],
 )
 def test_a_signal_leaves_finished_samples_and_no_process(bench, out, tmp_path, number, status):
     text = f'{SMALL}[variants.short]\n[variants.long]\nworkloads.fio.duration = "1 h"\n'

@@ -12,8 +12,9 @@ from support.batch import ask, send
 from support.cached_files import CLEANCACHE, PAGE
 from support.cacol_host import CACOL, IMAGE_SIZE, MOCK, cacol_host, read_command
 from support.injection import SYNC_RANGE
+from support.thorough import thorough
 
-pytestmark = pytest.mark.parametrize("filesystem", ["ext4", "xfs"])
+pytestmark = pytest.mark.parametrize("filesystem", ["xfs", *thorough("ext4")])
 
 ROUNDS = 3
 # `advance COUNTER PAGES` waits until that has risen so far, and fails if $load ends first.

@@ -8,6 +8,7 @@ from pagecommons.proof import checker, filesystems, hostile
 from pagecommons.proof.checker import Check
 from pagecommons.proof.mutants import GUARDS
 from support.cached_files import CLEANCACHE, PAGE, File, change
+from support.thorough import thorough
 
 KIB = 1024
 # The first deck, which holds every operation once, ends before this.
@@ -33,7 +34,7 @@ def test_the_backend_drops_an_exact_share_of_every_hundred_answers(guest):
         assert file.check("mmap-random") == 50
 
 
-@pytest.mark.parametrize("processes", [1, 3])
+@pytest.mark.parametrize("processes", [*thorough(1), 3])
 @pytest.mark.parametrize("filesystem", filesystems.NAMES)
 def test_no_wrong_byte_from_a_hostile_backend(hostile_guest, filesystem, processes):
     guest = hostile_guest
@@ -83,7 +84,7 @@ def test_missed_invalidation_is_caught_and_replays(hostile_guest, filesystem):
     assert moved["hits"]
 
 
-@pytest.mark.parametrize("filesystem", ["ext4", "xfs"])
+@pytest.mark.parametrize("filesystem", ["ext4", *thorough("xfs")])
 def test_switching_off_and_on_under_load(hostile_guest, filesystem):
     guest = hostile_guest
     hostile.behave(guest, delay_ms=20, reorder=1)

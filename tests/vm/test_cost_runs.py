@@ -8,6 +8,8 @@ import pytest
 from pagecommons.experiments import loader
 from pagecommons.results import store
 
+pytestmark = pytest.mark.thorough
+
 PATIENCE_S = 900
 
 HOSTILE = """

@@ -48,6 +48,7 @@ def developer(debug_kernel, image, tmp_path_factory):
         someone.run("halt")
 
 
+@pytest.mark.thorough
 def test_gdb_has_types_sources_and_the_kernels_scripts(developer):
     commands = ("print puma_settings", "print *root_attr_strategy.ca_name@8")
     commands += ("list misbehave", "list kswapd", "lx-lsmod", "lx-ps")

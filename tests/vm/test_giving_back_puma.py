@@ -68,6 +68,7 @@ def test_what_the_balloon_evicts_is_not_put_and_leaves_no_stale_ticket(pair):
     served(borrower)
 
 
+@pytest.mark.thorough
 def test_a_lender_s_balloon_takes_lent_pages_before_its_own_cache(pair):
     borrower, lender = pair
     cache(lender, OWN, 8)

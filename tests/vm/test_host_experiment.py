@@ -44,6 +44,7 @@ class Probe(system.System):
         return found | {"host": {"sites": len(sites)}}
 
 
+@pytest.mark.thorough
 def test_reads_are_counted_above_and_beneath_the_hosts_cache(host_testbed, tmp_path, monkeypatch):
     monkeypatch.setitem(system.available(), "probe", Probe)
     (tmp_path / "blocks").write_bytes(b"x" * 65536 * 100)

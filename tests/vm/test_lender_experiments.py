@@ -1,5 +1,7 @@
 """The experiments that watch a lender, at scale smoke."""
 
+import pytest
+
 from pagecommons.experiments import loader
 from support.experiments import run_experiment
 
@@ -18,6 +20,7 @@ def test_a_lender_allocates_what_it_had_lent_without_swapping(testbed, tmp_path)
     assert values["lender", "swap_out_pages"] == values["lender", "oom_kills"] == 0
 
 
+@pytest.mark.thorough
 def test_events_pause_a_lender_while_it_reads(testbed, tmp_path):
     values = smoke("puma-contention", "manual", testbed, tmp_path)
 

@@ -80,6 +80,7 @@ def test_every_two_nodes_have_a_link_of_their_own(pool):
         pool["lender"].interface_to(pool["lender"])
 
 
+@pytest.mark.thorough
 def test_nodes_leave_and_join_under_load(pool):
     # The last comes back to a pool whose key has changed.
     absences = [("removed", "lender"), ("frozen", "lender2"), ("rekeyed", "lender")]

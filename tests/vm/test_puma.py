@@ -19,6 +19,7 @@ from support.cached_files import (
     state,
 )
 from support.guests import eventually
+from support.thorough import thorough
 
 MEMORY_MIB = 192
 
@@ -158,7 +159,7 @@ def test_the_lending_limit_holds_and_takes_effect_at_once(borrower, lender):
         lender.write(f"{PUMA}/lend_limit_mib", limit)
 
 
-@pytest.mark.parametrize("strategy", puma.STRATEGIES)
+@pytest.mark.parametrize("strategy", ["non-inclusive", *thorough("exclusive")])
 def test_a_file_larger_than_memory_survives_real_pressure(borrower, lender, strategy):
     start_afresh(borrower, strategy)
     group = "/sys/fs/cgroup/small"

@@ -32,6 +32,7 @@ from support.cached_files import (
 )
 from support.guests import eventually
 from support.lending import settings
+from support.thorough import thorough
 
 HELLO = b"PUMA" + struct.pack("<HHI", 1, 12, 0)
 PUT, GET, PAGES_MESSAGE = 1, 2, 5
@@ -111,7 +112,8 @@ def lender(pair):
 
 
 @pytest.mark.parametrize(
-    "fault", ["killed", "rebooted", "unloaded", "frozen", "cut", "stalled-answer", "stalled-put"]
+    "fault",
+    ["cut", "stalled-answer", *thorough("killed", "rebooted", "unloaded", "frozen", "stalled-put")],
 )
 def test_reads_go_on_without_the_lender_and_hit_again_once_it_is_back(pair, borrower, fault):
     # Exclusively, so that pages cross the link both ways all the time.
@@ -228,6 +230,7 @@ def evictions(guest):
     return sum(map(int, steals.split()))
 
 
+@pytest.mark.thorough
 def test_two_guests_that_lend_to_each_other_survive_pressure_and_a_freeze(pair, borrower, lender):
     """An OOM kill or a hung task fails this, as it does any test."""
     set_deadline(borrower, SHORT_DEADLINE_MS)

@@ -13,11 +13,14 @@ from pagecommons.results import store
 from pagecommons.systems import cleancache, puma
 from pagecommons.workloads.workload import Stage, WorkloadError
 from support.experiments import run_experiment, workloads_image
+from support.thorough import thorough
 
 SMOKE = loader.load(loader.find("workloads"), "smoke")
+# The slowest, and the profiles that only repeat what the webserver shows of the engine.
+LATER = ("kernbench", "randomread", "singlestreamread", "varmail", "videoserver", "webproxy")
 
 
-@pytest.mark.parametrize("case", SMOKE.cases)
+@pytest.mark.parametrize("case", [*(c for c in SMOKE.cases if c not in LATER), *thorough(*LATER)])
 def test_a_case_runs_and_yields_what_it_declares(testbed, tmp_path, case):
     experiment = SMOKE.select(None, case, None)
     run, value = run_experiment(experiment, testbed, tmp_path)
@@ -32,6 +35,7 @@ def test_a_case_runs_and_yields_what_it_declares(testbed, tmp_path, case):
     assert done[0] == 0 < done[-1]
 
 
+@pytest.mark.thorough
 def test_blast_aligns_alike_through_puma_and_on_a_user_s_database(testbed, tmp_path):
     testbed = replace(testbed, image=workloads_image())
     load = SMOKE.select(None, "blast", None).setups[0].workload

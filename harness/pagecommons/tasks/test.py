@@ -29,8 +29,8 @@ _LINTERS = {
 _STAGES = (
     # Four of about the same length keep two cores busy to the end.
     (
-        "not debug_kernel and not testbed",
-        "testbed",
+        "unit or testbed",
+        "not unit and not testbed and not debug_kernel",
         "debug_kernel and not hostile_guest and not dd_cluster and not debug_host",
         "hostile_guest",
     ),
@@ -54,13 +54,19 @@ def _check(repeat: int = 1, **_: Any) -> None:
     auto_shortflags=False,
     help={
         "unit": "leave out the tests that need guests",
-        "k": "run only the tests that match this pytest expression, and no linters",
+        "thorough": "add the slow tests that CI has no time for",
+        "k": "run only the tests that match this pytest expression, slow or not, and no linters",
         "kernel": "the guests' kernel: perf (default), debug or stock",
         "repeat": "run the tests this many times, or until they fail",
     },
 )
 def test(
-    c: Context, unit: bool = False, k: str = "", kernel: str | None = None, repeat: int = 1
+    c: Context,
+    unit: bool = False,
+    k: str = "",
+    kernel: str | None = None,
+    repeat: int = 1,
+    thorough: bool = False,
 ) -> None:
     """Run the linters, the type check, the unit tests and the tests in guests."""
     flavour = kernel or (command_line.kernel.flavour if command_line.kernel else "perf")
@@ -68,7 +74,7 @@ def test(
     selection = ["tests/unit" if unit else "tests", *(["-k", k] if k else [])]
     # A build from nothing starts with steps that leave cores idle.
     linting = _in_background(list[str] if k else _lint)
-    stages = [[selection]] if unit else _prepare(selection, environment)
+    stages = [[selection]] if unit else _prepare(selection, environment, thorough or bool(k))
     failed = linting.result()
     for number in range(1, repeat + 1):
         if repeat > 1:
@@ -117,9 +123,16 @@ def _run_linter(name: str) -> None:
         raise PagecommonsError((result.stdout + result.stderr).rstrip())
 
 
-def _prepare(selection: list[str], environment: dict[str, str]) -> list[list[list[str]]]:
+def _prepare(
+    selection: list[str], environment: dict[str, str], thorough: bool = True
+) -> list[list[list[str]]]:
     """Build what the selected tests need, and return the arguments of each stage's pytests."""
-    collected = pytests.collect(selection, environment)
+
+    def marked(*marks: str) -> list[str]:
+        wanted = marks if thorough else (*marks, "not thorough")
+        return [*selection, "-m", " and ".join(f"({mark})" for mark in wanted)]
+
+    collected = pytests.collect(marked(), environment)
     flavours, objects = (" ".join(line.findall(collected)).split() for line in (_KERNELS, _OBJECTS))
     # Side by side, since each has long steps that use one core.
     builds = [_in_background(partial(build_for_tests, flavour)) for flavour in flavours]
@@ -129,5 +142,5 @@ def _prepare(selection: list[str], environment: dict[str, str]) -> list[list[lis
         restore_objects(flavour)
     # An emulated guest keeps about one core busy.
     if len(flavours) > 1 and len(os.sched_getaffinity(0)) > 1:
-        return [[[*selection, "-m", marks] for marks in lanes] for lanes in _STAGES]
-    return [[selection]]
+        return [[marked(marks) for marks in lanes] for lanes in _STAGES]
+    return [[marked()]]
