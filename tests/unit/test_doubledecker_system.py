@@ -126,7 +126,7 @@ def test_a_pool_gives_its_workload_a_cgroup_in_every_variant_and_metrics_in_its_
 def test_the_hosts_ssd_holds_the_largest_store_of_the_timeline(setups):
     (without,), (growing,) = setups(ON), setups(f'{ON}ssd = "16M"\n{EVENT}ssd = "64M"')
     assert [spec.ssd for spec in without.specs()] == [0, 0, 0]
-    assert [spec.ssd for spec in growing.specs()] == [0, 0, 72 * MIB]
+    assert [spec.ssd for spec in growing.specs()] == [0, 0, (64 + 45) * MIB]
 
 
 class FakeGuest:
