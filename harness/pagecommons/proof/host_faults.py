@@ -138,10 +138,10 @@ def ssd_detached(rig: Rig) -> Iterator[None]:
 @contextmanager
 def ssd_overwritten(rig: Rig) -> Iterator[None]:
     """The SSD's blocks get their neighbours' contents, or noise, until the host notices."""
-    # Not its first or last MiB, or it would be refused when it is next attached.
+    # Not its margins, or it would be refused when it is next attached.
     first, count = host_rig.SSD_MARGIN_MIB, host_rig.SSD_MIB - 2 * host_rig.SSD_MARGIN_MIB
     blocks = f"of={host_rig.SSD_FILE} bs=1M seek={first} count={count} conv=notrunc"
-    shifted = f"if={host_rig.SSD_FILE} skip={MIB + 4 * KIB} iflag=skip_bytes"
+    shifted = f"if={host_rig.SSD_FILE} skip={first * MIB + 4 * KIB} iflag=skip_bytes"
     rig.expect_damage()
     for source in (shifted, "if=/dev/urandom iflag=fullblock"):
         rig.await_ssd("corrupt", f"dd {source} {blocks} status=none")
