@@ -3,14 +3,15 @@
  * Does to an image what a hypervisor might, for the tests of Cacol.
  *
  *   mock-qemu hold THREADS -name NAME FILE...
- *   mock-qemu read ROUTE FILE OFFSET LENGTH PIECE STRIDE TIMES
+ *   mock-qemu read ROUTE FILE OFFSET LENGTH PIECE STRIDE TIMES [BUSY]
  *   mock-qemu bad-requests FILE
  *
  * "hold" prints the id of a new process that has the files open.  SIGTERM makes
  * that exit, SIGUSR1 ends only its first thread, and SIGUSR2 closes the files.
  *
  * "read" copies PIECE bytes of every STRIDE to standard output, TIMES times each.
- * ROUTE is pread, random (with no readahead), splice or sendfile.
+ * ROUTE is pread, random (with no readahead), splice or sendfile.  The first
+ * page of the file BUSY is copied before each piece, so that it is never idle.
  *
  * "bad-requests" prints what /dev/cacol says to each of a list of them.
  */
@@ -107,17 +108,21 @@ static void copy_all(const char *route, int fd, off_t offset, off_t end)
 	}
 }
 
-static void read_pieces(const char *route, const char *path, char **figures)
+static void read_pieces(const char *route, const char *path, char **figures, const char *busy)
 {
 	off_t at = number(figures[0], 0, INT64_MAX), end = at + number(figures[1], 1, INT32_MAX);
 	off_t piece = number(figures[2], 1, MAX_PIECE), stride = number(figures[3], 1, INT32_MAX);
 	int times = number(figures[4], 1, INT32_MAX), fd = open_file(path, O_RDONLY);
+	int busy_fd = busy ? open_file(busy, O_RDONLY) : -1;
 
 	if (!strcmp(route, "random") && posix_fadvise(fd, 0, 0, POSIX_FADV_RANDOM))
 		errx(1, "POSIX_FADV_RANDOM was refused");
-	for (; at < end; at += stride)
+	for (; at < end; at += stride) {
+		if (busy)
+			copy_all(route, busy_fd, 0, getpagesize());
 		for (int time = 0; time < times; time++)
 			copy_all(route, fd, at, MIN(at + piece, end));
+	}
 }
 
 static void try(const char *name, unsigned long code, const struct request *request)
@@ -178,8 +183,8 @@ int main(int argc, char **argv)
 {
 	if (argc >= 5 && !strcmp(argv[1], "hold"))
 		hold(number(argv[2], 1, 64), argv + 5);
-	else if (argc == 9 && !strcmp(argv[1], "read"))
-		read_pieces(argv[2], argv[3], argv + 4);
+	else if ((argc == 9 || argc == 10) && !strcmp(argv[1], "read"))
+		read_pieces(argv[2], argv[3], argv + 4, argv[9]);
 	else if (argc == 3 && !strcmp(argv[1], "bad-requests"))
 		bad_requests(argv[2]);
 	else

@@ -7,9 +7,9 @@ import pytest
 
 from pagecommons.base.units import MIB
 from pagecommons.proof import filesystems
-from support.batch import ask, send
+from support.batch import send
 from support.cached_files import PAGE
-from support.cacol_host import cacol_host
+from support.cacol_host import cacol_host, read_command
 from support.guests import eventually
 
 # For free pages and the page cache together.  The floors come to nearly half of it.
@@ -99,21 +99,19 @@ def await_idleness(host, position):
 
 
 def test_of_two_busy_machines_the_larger_pays(host):
-    host.leave_room(ROOM)
-    size = 24 * MIB
+    # Reclaim frees in bursts.  With less room, one can leave the streamer the smaller.
+    room, size = 2 * ROOM, 42 * MIB
+    host.leave_room(room)
     busy, streamed = paths = [host.sparse_image() for _ in range(2)]
     for path in paths:
         host.start(path)
     fill(host, busy, size)
-    touch = f"while [ -e /data/go ]; do head -c {PAGE} {busy}; sleep 0.1; done"
-    ask(host.guest, f"touch /data/go; ({touch}) >/dev/null 2>&1 & echo $! >/tmp/toucher")
-    try:
-        Stream(host, streamed, times=2).advance(3 * ROOM)
-    finally:
-        ask(host.guest, "rm /data/go; tail --pid=$(cat /tmp/toucher) -s 0.1 -f /dev/null")
+    # One process reads both: another could be held up for long enough to count as idle.
+    stream = read_command(streamed, 0, 3 * room, route="sendfile", times=2)
+    send(host.guest, f"{stream} {busy} >/dev/null")
     first, second = host.status()["vms"]
     assert first["floor_bytes"] < 0.82 * size and second["evictions"] > 0
-    assert kept(host, busy, size) > 0.85
+    assert kept(host, busy, size) > 0.9
 
 
 def test_least_recently_active_machine_pays_first_and_down_to_its_floor(host):
