@@ -28,8 +28,10 @@ _serials = itertools.count()
 _equipped = WeakSet()
 
 
-def read_command(path, offset, length, route="pread", piece=128 * 1024, stride=None, times=1):
-    return f"{MOCK} read {route} {path} {offset} {length} {piece} {stride or piece} {times}"
+def read_command(
+    path, offset, length, route="pread", piece=128 * 1024, stride=None, times=1, busy=""
+):
+    return f"{MOCK} read {route} {path} {offset} {length} {piece} {stride or piece} {times} {busy}"
 
 
 class Host:

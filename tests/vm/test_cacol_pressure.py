@@ -9,7 +9,7 @@ from pagecommons.base.units import MIB
 from pagecommons.proof import filesystems
 from support.batch import send
 from support.cached_files import PAGE
-from support.cacol_host import cacol_host, read_command
+from support.cacol_host import cacol_host
 from support.guests import eventually
 
 # For free pages and the page cache together.  The floors come to nearly half of it.
@@ -107,8 +107,7 @@ def test_of_two_busy_machines_the_larger_pays(host):
         host.start(path)
     fill(host, busy, size)
     # One process reads both: another could be held up for long enough to count as idle.
-    stream = read_command(streamed, 0, 3 * room, route="sendfile", times=2)
-    send(host.guest, f"{stream} {busy} >/dev/null")
+    host.read(streamed, 0, 3 * room, route="sendfile", times=2, busy=busy)
     first, second = host.status()["vms"]
     assert first["floor_bytes"] < 0.82 * size and second["evictions"] > 0
     assert kept(host, busy, size) > 0.9
