@@ -21,6 +21,8 @@ class Testbed:
     accelerator: str
     # The kernels that variants and inner guests name, by flavour.
     named: Mapping[str, Kernel] = field(default_factory=dict)
+    # Whether each trial saves its guests' tracepoints and a profile.
+    trace: bool = False
 
     @property
     def kernels(self) -> dict[str, Kernel]:
