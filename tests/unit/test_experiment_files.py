@@ -88,6 +88,12 @@ def test_the_manual_s_example_loads(load):
     assert load(example).variants == ["patient", "hasty"]
 
 
+def test_stored_text_resolves_after_its_file_is_gone(load, tmp_path):
+    loaded = load(CLEAN, "smoke")
+    loaded.path.unlink()
+    assert loader.parse(tmp_path / "mine.toml", loaded.text, "smoke") == loaded
+
+
 def test_sizes_follow_memory(load):
     setup = load(CLEAN).setups[0]
     assert setup.guests["lender"].memory == GIB + 64 * MIB

@@ -38,7 +38,17 @@ def load(path: Path, scale: str, given: Mapping[str, Table] | None = None) -> Ex
     `given` has keys from the command line for the workloads of a kind, which override the file's.
     """
     choose("scale", scale, SCALES)
-    text = textfile.read(path)
+    return parse(path, textfile.read(path), scale, given)
+
+
+def parse(
+    path: Path, text: str, scale: str, given: Mapping[str, Table] | None = None
+) -> Experiment:
+    """Resolve an experiment from its text, as `load` does, without opening `path`.
+
+    `path` gives the experiment's name, and the folder of the files that it names.
+    """
+    choose("scale", scale, SCALES)
     try:
         file = _file(tomlfile.parse(path, text))
         cases, variants = _branches(file)
