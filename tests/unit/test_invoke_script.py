@@ -11,7 +11,10 @@ from pagecommons.base import project
 from support.tiny_kernel import write
 
 CHECKOUT = {
-    "host-packages.txt": "# Comment\n\nhere sh\nabsent /no/such  # why\nextra no-such optional\n",
+    "host-packages.txt": (
+        "# Comment\n\nhere sh\nabsent /no/such  # why, for=all\nextra no-such optional\n"
+        "browser no-such for=test,patches.check  # why\n"
+    ),
     "constraints.txt": "",
     "pyproject.toml": "[project]\ndependencies = []\noptional-dependencies.dev = []\n",
     "harness/pagecommons/__init__.py": "",
@@ -89,6 +92,21 @@ def test_packages_that_may_not_be_installed_are_named(invoke, args, variables, a
     result = invoke(*args, **variables)
     assert (result.returncode, result.stdout, result.apt) == (1, "", [])
     assert advice in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("args", "installed"),
+    [
+        ("--packages-for build patches.check", ["update", "browser"]),
+        ("--packages-for test", ["update", "browser"]),
+        ("--packages-for build patches check", []),
+        ("exec --cmd test", []),
+    ],
+)
+def test_a_package_for_some_tasks_is_installed_for_those_alone(invoke, args, installed):
+    result = invoke(*args.split(), INSTALLED="absent extra")
+    assert result.returncode == 0
+    assert [call.split()[-1] for call in result.apt] == installed
 
 
 def test_doctor_runs_on_the_host_as_it_is(invoke):

@@ -1,8 +1,49 @@
-"""Where the project's own files are."""
+"""Where the project's own files are, in a checkout or in an installed copy."""
 
+import json
+import sys
+from importlib import metadata
 from pathlib import Path
+from typing import Any
+
+PACKAGE = Path(__file__).resolve().parents[1]
+# In a wheel, this holds all of the checkout but the harness.
+BUNDLE = PACKAGE / "files"
+
+
+def installed() -> bool:
+    """Return whether this code came from a wheel, and so has no checkout around it."""
+    return BUNDLE.is_dir()
 
 
 def root() -> Path:
-    """Return the checkout: the folder with kernel-patches/, module/ and vm-images/."""
-    return Path(__file__).resolve().parents[3]
+    """Return the folder with kernel-patches/, module/ and vm-images/.  It may be read-only."""
+    return BUNDLE if installed() else PACKAGE.parents[1]
+
+
+def results() -> Path:
+    """Return the folder that runs go to by default."""
+    return Path.cwd() / "results" if installed() else root() / "results"
+
+
+def name() -> str:
+    """Return what the user types to run a task."""
+    return "pagecommons" if installed() else "./invoke"
+
+
+def command() -> list[str]:
+    """Return the words that run this program again, as a child with our environment."""
+    return [sys.executable, "-P", "-m", "pagecommons"]
+
+
+def release() -> dict[str, Any]:
+    """Return an installed copy's `version`, and its `commit` if it came from a Git URL.
+
+    Both are None in a checkout, where Git knows better.
+    """
+    found = metadata.distributions(name="pagecommons", path=[str(PACKAGE.parent)])
+    distribution = next(iter(found), None) if installed() else None
+    if distribution is None:
+        return {"version": None, "commit": None}
+    origin = json.loads(distribution.read_text("direct_url.json") or "{}")
+    return {"version": distribution.version, "commit": origin.get("vcs_info", {}).get("commit_id")}

@@ -5,15 +5,18 @@ so they import slow libraries only inside their tasks.
 """
 
 import importlib
+import os
 import pkgutil
 
 from invoke.collection import Collection
 from invoke.tasks import Task
 
+from pagecommons.base import project
+from pagecommons.tasks.common import command_line
 from pagecommons.tasks.program import Executor, Program
 
 # The tasks of these modules are named `module.task`.
-_PREFIXED = {"patches"}
+_PREFIXED = {"baseline", "patches"}
 
 
 def collection() -> Collection:
@@ -32,6 +35,8 @@ def collection() -> Collection:
 
 def main() -> None:
     """Run the process's command line."""
+    # Taken out, so that the commands that this one starts install nothing.
+    command_line.installer = os.environ.pop("PAGECOMMONS_INSTALLER", None)
     Program(
-        name="pagecommons", binary="./invoke", namespace=collection(), executor_class=Executor
+        name="pagecommons", binary=project.name(), namespace=collection(), executor_class=Executor
     ).run()

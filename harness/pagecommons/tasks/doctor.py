@@ -53,13 +53,12 @@ def _host() -> str:
 
 def _packages() -> str:
     missing = [package for package in host.missing() if not package.optional]
+    if common := [package for package in missing if not package.tasks]:
+        raise PagecommonsError(host.advice(common))
     if not missing:
         return "all installed"
-    if host.on_debian():
-        names = " ".join(package.name for package in missing)
-        raise PagecommonsError(f"as root, run: apt-get install {names}")
-    wanted = ", ".join(f"{package.probe} (Debian's {package.name})" for package in missing)
-    raise PagecommonsError(f"install {wanted}")
+    tasks = ", ".join(sorted({name for package in missing for name in package.tasks}))
+    return f"all installed, except those for {tasks}; {host.advice(missing)}"
 
 
 def _mirrors() -> str:

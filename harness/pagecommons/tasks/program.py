@@ -12,7 +12,7 @@ from invoke import executor, program
 from invoke.exceptions import Exit, ParseError
 from invoke.tasks import Call
 
-from pagecommons.base import cache, ui
+from pagecommons.base import cache, host, ui
 from pagecommons.base.errors import PagecommonsError, choose, suggest
 from pagecommons.kernel import FLAVOURS
 from pagecommons.tasks.common import command_line, prechecks
@@ -70,6 +70,9 @@ class Executor(executor.Executor):
             calls = self.normalize(tasks)
             for call in calls:
                 _check(call)
+            if command_line.installer:
+                names = [call.called_as or "" for call in calls]
+                host.provide(names, install=command_line.installer == "install")
             command_line.kernel = None
             for position, task in enumerate(tasks, start=1):
                 command_line.pending = calls[position:]
