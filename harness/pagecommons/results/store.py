@@ -4,15 +4,18 @@ import csv
 import io
 import itertools
 import json
+import math
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.parse import quote
 
 from pagecommons.base.errors import InputError, PagecommonsError
+from pagecommons.results import shape
 
 # Raised only when a key or column goes, or changes its meaning.
 FORMAT = 1
@@ -48,6 +51,15 @@ class Point(NamedTuple):
     vm: str
     counter: str
     value: int
+
+
+@dataclass(frozen=True)
+class Run:
+    """A stored run."""
+
+    path: Path
+    record: dict[str, Any]
+    samples: list[Sample]
 
 
 class RunFolder:
@@ -152,6 +164,56 @@ def new_folder(parent: Path, name: str) -> Path:
 def write_series(folder: Path, points: Iterable[Point]) -> None:
     """Write a trial's time series."""
     _write(folder / "series.csv", "w", _csv([Point._fields, *sorted(points)]))
+
+
+def load(path: Path) -> Run:
+    """Return the run in a folder that the user named, or say what is wrong with it."""
+    if not (path / _RECORD).is_file():
+        lack = f"it has no {_RECORD}" if path.is_dir() else "there is no such folder"
+        raise InputError(f"{path} is not a run: {lack}")
+    with _readable(path / _RECORD):
+        record = json.loads((path / _RECORD).read_bytes())
+        version = record.get("format") if isinstance(record, dict) else None
+        if version != FORMAT:
+            raise ValueError(f"this version reads format {FORMAT}, not {version!r}")
+        if problem := shape.mistake(record):
+            raise ValueError(problem)
+    with _readable(path / _SAMPLES):
+        data = (path / _SAMPLES).read_bytes()
+        if record["status"] == "running":
+            data = data[: data.rfind(b"\n") + 1]  # A power cut may have torn the last line.
+        return Run(path, record, _checked_samples(data.decode("utf-8-sig"), record["metrics"]))
+
+
+def _checked_samples(text: str, metrics: Mapping[str, object]) -> list[Sample]:
+    reader = csv.DictReader(io.StringIO(text, newline=""))
+    if not set(reader.fieldnames or ()) >= set(Sample._fields):
+        raise ValueError(f"its first line should be {','.join(Sample._fields)}")
+    samples: dict[tuple[object, ...], Sample] = {}
+    for row in reader:
+        try:
+            if None in row or None in row.values():
+                raise ValueError("it has the wrong number of cells")
+            sample = _sample(row)
+            if not math.isfinite(sample.value):
+                raise ValueError(f"{sample.value} is no measurement")
+            if sample.metric not in metrics:
+                raise ValueError(f"{_RECORD} has no metric {sample.metric!r}")
+            if samples.setdefault(sample[1:6], sample) is not sample:
+                raise ValueError("that trial already has a value for that metric")
+        except ValueError as error:
+            raise ValueError(f"line {reader.line_num}: {error}") from None
+    return list(samples.values())
+
+
+@contextmanager
+def _readable(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from None
+    except (ValueError, RecursionError, csv.Error) as error:
+        raise InputError(f"{path}: {error}") from None
 
 
 def read_record(path: Path) -> dict[str, Any]:
