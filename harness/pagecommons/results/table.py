@@ -71,7 +71,7 @@ def describe_failure(condition: Record) -> str:
     """Return what it means that an entry of `valid_if` does not hold."""
     return (
         f"the set-up measures nothing: it needs {describe_target(condition)}, "
-        f"and has {_measured(condition)}"
+        f"and has {measured(condition)}"
     )
 
 
@@ -110,17 +110,17 @@ def _figures(record: Record, case: str, estimates: Mapping[Key, Estimate]) -> li
                 if found := estimates.get(Key(case, vm, metric, variant)):
                     margin = "-" if found.margin is None else f"+/- {number(found.margin)}"
                     cells = [number(found.mean), margin, str(found.count)]
-                    rows.append([label, variant, *cells, _times(ratio(found, reference))])
+                    rows.append([label, variant, *cells, times(ratio(found, reference))])
                     label = ""
-    return [f"Case {case}, on {' and '.join(vms)}", *_columns(rows, "<<>>>>")]
+    return [f"Case {case}, on {' and '.join(vms)}", *columns(rows, "<<>>>>")]
 
 
 def _targets(record: Record) -> list[str]:
     rows = [["target", "measured", "verdict", "paper"]]
     for target in record["targets"]:
-        shown = _measured(target)
+        shown = measured(target)
         rows.append([describe_target(target), shown, target["verdict"], target["paper"]])
-    lines = list(_columns(rows, "<><<"))
+    lines = list(columns(rows, "<><<"))
     experiment = record["experiment"]
     if experiment["scale"] != experiment["target_scale"]:
         lines.append(f"Targets are set for scale {experiment['target_scale']}; here none binds.")
@@ -129,24 +129,27 @@ def _targets(record: Record) -> list[str]:
 
 def _conditions(record: Record) -> list[str]:
     rows = [["valid if", "measured", "verdict"]]
-    rows += [[describe_target(c), _measured(c), c["verdict"]] for c in record["valid_if"]]
-    return list(_columns(rows, "<><"))
+    rows += [[describe_target(c), measured(c), c["verdict"]] for c in record["valid_if"]]
+    return list(columns(rows, "<><"))
 
 
-def _measured(target: Record) -> str:
+def measured(target: Record) -> str:
+    """Return a target's value, as a ratio if its bounds are."""
     value = target["value"]
     is_ratio = is_relative(target) and not target.get("difference")
-    return _times(value) if value is None or is_ratio else number(value)
+    return times(value) if value is None or is_ratio else number(value)
 
 
-def _times(value: float | None) -> str:
+def times(value: float | None) -> str:
+    """Return a ratio, or a dash for none."""
     if value is None:
         return "-"
     # Three digits would show 1.006 and 1.014 alike, on either side of a target of 1.01.
     return f"{value:.4f}x" if 0 < abs(value - 1) < _NEARLY_EQUAL else f"{number(value)}x"
 
 
-def _columns(rows: Sequence[Sequence[str]], aligns: str) -> Iterator[str]:
+def columns(rows: Sequence[Sequence[str]], aligns: str) -> Iterator[str]:
+    """Yield a heading, a rule and the other rows, with each column aligned by its < or >."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in (rows[0], ["-" * width for width in widths], *rows[1:]):
         cells = zip(row, aligns, widths, strict=True)
