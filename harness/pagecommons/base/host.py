@@ -56,6 +56,14 @@ def advice(wanted: Sequence[Package]) -> str:
     return "install " + ", ".join(f"{each.probe} (Debian's {each.name})" for each in wanted)
 
 
+def require(tasks: Collection[str]) -> None:
+    """Raise, saying what to install, if these tasks lack a package."""
+    absent = [each for each in missing() if not each.tasks or each.tasks.intersection(tasks)]
+    if not all(package.optional for package in absent):
+        wanted = [package for package in absent if on_debian() or not package.optional]
+        raise PagecommonsError(f"packages are missing; {advice(wanted)}")
+
+
 def provide(tasks: Collection[str], install: bool) -> None:
     """Have ./invoke install, or else name, the missing packages that only these tasks need."""
     if any(package.tasks.intersection(tasks) for package in packages()):

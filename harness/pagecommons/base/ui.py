@@ -7,6 +7,8 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
+from pagecommons.base import project
+
 _TERMINAL_INTERVAL_S = 0.5
 _LOG_INTERVAL_S = 30.0
 
@@ -25,7 +27,7 @@ def _write(text: str) -> None:
 
 def say(message: str) -> None:
     """Print one message."""
-    _write(f"{message}\n")
+    _write(f"{project.reword(message)}\n")
 
 
 def warn(message: str) -> None:

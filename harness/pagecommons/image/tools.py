@@ -22,7 +22,11 @@ def build(source: Path) -> Path:
 
 
 def _make(source: Path, folder: Path) -> None:
-    shutil.copytree(source / "etc", folder / "etc")
+    # File by file, to leave behind the modes of a read-only installation.
+    for file in filter(Path.is_file, source.glob("etc/**/*")):
+        copy = folder / file.relative_to(source)
+        copy.parent.mkdir(parents=True, exist_ok=True)
+        shutil.copyfile(file, copy)
     (folder / "sbin").mkdir()
     shutil.copyfile(source / "init", folder / "sbin/init")
     (folder / "sbin/init").chmod(0o755)

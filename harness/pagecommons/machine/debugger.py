@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from pagecommons.base import process, ui
+from pagecommons.base import process, project, ui
 from pagecommons.kernel import modules
 from pagecommons.kernel.kbuild import GDB_SCRIPT
 from pagecommons.machine import detacher, monitor, stack
@@ -22,8 +22,8 @@ _SCRIPT = "gdb.commands"
 _MODULES = "gdb.modules"
 # The kernel's scripts are loaded by name below, and there is nothing to download.
 _OPTIONS = ("-q", "-iex", "set auto-load python-scripts off", "-iex", "set debuginfod enabled off")
-_NO_KILL = r"""define hook-kill
-echo Detaching instead: `./invoke halt` ends the guest.\n
+_NO_KILL = rf"""define hook-kill
+echo Detaching instead: `{project.name()} halt` ends the guest.\n
 detach
 end"""
 _SECTIONS = "grep -rs . /sys/module/*/sections"

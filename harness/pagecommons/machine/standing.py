@@ -1,7 +1,7 @@
 """The guests that `boot` leaves running for later commands.
 
-Each checkout has its own set, so that two of them that share a cache leave each other's guests
-alone.  PAGECOMMONS_GUESTS names another set.
+Each checkout or installation has its own set, so that two of them that share a cache leave each
+other's guests alone.  PAGECOMMONS_GUESTS names another set.
 """
 
 import os
@@ -26,7 +26,7 @@ _UP = "up"
 
 
 def _folder() -> Path:
-    name = os.environ.get("PAGECOMMONS_GUESTS") or cache.key(str(project.root()))
+    name = os.environ.get("PAGECOMMONS_GUESTS") or cache.key(str(project.home()))
     return cache.directory("run") / f"{_PREFIX}{check_name('PAGECOMMONS_GUESTS', name)}"
 
 

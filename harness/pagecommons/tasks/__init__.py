@@ -25,6 +25,9 @@ def collection() -> Collection:
     for found in pkgutil.iter_modules(__path__):
         module = importlib.import_module(f"{__name__}.{found.name}")
         tasks = [value for value in vars(module).values() if isinstance(value, Task)]
+        for task in tasks:
+            task.__doc__ = project.reword(task.__doc__ or "")
+            task.help = {option: project.reword(text) for option, text in task.help.items()}
         if found.name in _PREFIXED:
             top.add_collection(Collection(found.name, *tasks))
         else:
@@ -38,5 +41,8 @@ def main() -> None:
     # Taken out, so that the commands that this one starts install nothing.
     command_line.installer = os.environ.pop("PAGECOMMONS_INSTALLER", None)
     Program(
-        name="pagecommons", binary=project.name(), namespace=collection(), executor_class=Executor
+        name="pagecommons",
+        binary=project.name(),
+        namespace=collection(),
+        executor_class=Executor,
     ).run()

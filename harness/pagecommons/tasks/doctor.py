@@ -8,7 +8,7 @@ from invoke.context import Context
 from invoke.exceptions import Exit
 from invoke.tasks import task
 
-from pagecommons.base import cache, host
+from pagecommons.base import cache, host, project
 from pagecommons.base.errors import PagecommonsError
 from pagecommons.base.units import GIB, format_size
 from pagecommons.kernel import edit, kbuild, series, source
@@ -29,7 +29,7 @@ def doctor(c: Context) -> None:
         "nesting": _nesting,
         "cache": _cache,
         "source": _source,
-        "series": lambda: f"{len(series.load())} patches",
+        "series": lambda: f"{len(series.load())} patches, in {series.folder()}",
         "edit tree": _edit_tree,
     }
     healthy = True
@@ -37,7 +37,7 @@ def doctor(c: Context) -> None:
         try:
             print(f"ok       {name}: {check()}")
         except (PagecommonsError, OSError) as error:
-            print(f"PROBLEM  {name}: {error}")
+            print(f"PROBLEM  {name}: {project.reword(str(error))}")
             healthy = False
     if not healthy:
         raise Exit(code=1)

@@ -12,9 +12,10 @@ from invoke import executor, program
 from invoke.exceptions import Exit, ParseError
 from invoke.tasks import Call
 
-from pagecommons.base import cache, host, ui
+from pagecommons.base import cache, host, project, ui
 from pagecommons.base.errors import PagecommonsError, choose, suggest
 from pagecommons.kernel import FLAVOURS
+from pagecommons.tasks import checkouts, installed
 from pagecommons.tasks.common import command_line, prechecks
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
@@ -68,20 +69,30 @@ class Executor(executor.Executor):
         results = {}
         with _reporting(), cache.in_use(), command_line.cleanup:
             calls = self.normalize(tasks)
+            names = [call.called_as or "" for call in calls]
+            if project.installed():
+                checkouts.choose()
+                installed.prepare(calls)
             for call in calls:
                 _check(call)
             if command_line.installer:
-                names = [call.called_as or "" for call in calls]
                 host.provide(names, install=command_line.installer == "install")
             command_line.kernel = None
             for position, task in enumerate(tasks, start=1):
                 command_line.pending = calls[position:]
+                if project.installed() and installed.step_in(names[position - 1], task):
+                    continue
                 results.update(super().execute(task))
         return results
 
 
 class Program(program.Program):
     """Invoke's command line, with plainer words for its mistakes."""
+
+    def print_version(self) -> None:
+        version, commit = project.release().values()
+        origin = f" from commit {commit}" if commit else ""
+        print(f"pagecommons {version}{origin}" if version else f"pagecommons in {project.root()}")
 
     def parse_tasks(self) -> None:
         try:
