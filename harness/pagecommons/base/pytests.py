@@ -11,7 +11,8 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import BinaryIO
 
-from pagecommons.base import process, project
+from pagecommons.base import junit, process, project
+from pagecommons.base.errors import InputError
 
 NO_TESTS = 5
 
@@ -27,16 +28,25 @@ def collect(arguments: Sequence[str], environment: Mapping[str, str]) -> str:
     return "" if result.returncode else result.stdout
 
 
-def run(lanes: Sequence[Sequence[str]], environment: Mapping[str, str]) -> int:
+def run(
+    lanes: Sequence[Sequence[str]],
+    environment: Mapping[str, str],
+    cases: list[junit.Case] | None = None,
+) -> int:
     """Run a pytest for each list of arguments, and return the status of the first that fails.
 
     They run at once, and their output appears one after the other.
+    Each test that ends is added to `cases`, even if the run is interrupted.
     """
     with ExitStack() as stack:
         folder = stack.enter_context(tempfile.TemporaryDirectory())
         logs = [Path(folder, str(number)) for number in range(1, len(lanes))]
         outputs = [None, *(stack.enter_context(log.open("wb")) for log in logs)]
         children = []
+        if cases is not None:
+            files = [Path(folder, f"{number}.xml") for number in range(len(lanes))]
+            lanes = [[*lane, f"--junitxml={file}"] for lane, file in zip(lanes, files, strict=True)]
+            stack.callback(_gather, files, cases)
         for arguments, output in zip(lanes, outputs, strict=True):
             children.append(stack.enter_context(_start(arguments, environment, output)))
             stack.callback(children[-1].kill)
@@ -50,9 +60,20 @@ def run(lanes: Sequence[Sequence[str]], environment: Mapping[str, str]) -> int:
     return _worst([child.returncode for child in children])
 
 
-def run_in_turn(stages: Sequence[Sequence[Sequence[str]]], environment: Mapping[str, str]) -> int:
+def run_in_turn(
+    stages: Sequence[Sequence[Sequence[str]]],
+    environment: Mapping[str, str],
+    cases: list[junit.Case] | None = None,
+) -> int:
     """Like `run`, for each stage once the one before it has ended, however that was."""
-    return _worst([run(lanes, environment) for lanes in stages])
+    return _worst([run(lanes, environment, cases) for lanes in stages])
+
+
+def _gather(files: Sequence[Path], cases: list[junit.Case]) -> None:
+    for file in files:
+        # A pytest that is killed writes none, and its status tells of that.
+        with suppress(InputError):
+            cases += junit.read(file)
 
 
 def _worst(statuses: Sequence[int]) -> int:

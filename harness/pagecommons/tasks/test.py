@@ -15,6 +15,7 @@ from invoke.tasks import task
 
 from pagecommons.base import process, project, pytests, ui
 from pagecommons.base.errors import InputError, PagecommonsError
+from pagecommons.base.junit import Case, check_writable, recording
 from pagecommons.kernel import checkpatch, restore_objects
 from pagecommons.tasks.common import build_for_tests, command_line, precheck
 
@@ -45,9 +46,11 @@ T = TypeVar("T")
 
 
 @precheck("test")
-def _check(repeat: int = 1, **_: Any) -> None:
+def _check(repeat: int = 1, junit: str | None = None, **_: Any) -> None:
     if repeat < 1:
         raise InputError("--repeat must be at least 1")
+    if junit is not None:
+        check_writable(junit)
 
 
 @task(
@@ -58,6 +61,7 @@ def _check(repeat: int = 1, **_: Any) -> None:
         "k": "run only the tests that match this pytest expression, slow or not, and no linters",
         "kernel": "the guests' kernel: perf (default), debug or stock",
         "repeat": "run the tests this many times, or until they fail",
+        "junit": "write each test's and linter's result to this file, as JUnit XML",
     },
 )
 def test(
@@ -67,24 +71,26 @@ def test(
     kernel: str | None = None,
     repeat: int = 1,
     thorough: bool = False,
+    junit: str | None = None,
 ) -> None:
     """Run the linters, the type check, the unit tests and the tests in guests."""
     flavour = kernel or (command_line.kernel.flavour if command_line.kernel else "perf")
     environment = {"PAGECOMMONS_TEST_KERNEL": flavour}
     selection = ["tests/unit" if unit else "tests", *(["-k", k] if k else [])]
-    # A build from nothing starts with steps that leave cores idle.
-    linting = _in_background(list[str] if k else _lint)
-    stages = [[selection]] if unit else _prepare(selection, environment, thorough or bool(k))
-    failed = linting.result()
-    for number in range(1, repeat + 1):
-        if repeat > 1:
-            ui.say(f"Round {number} of {repeat}")
-        if status := pytests.run_in_turn(stages, environment):
-            none = status == pytests.NO_TESTS
-            failed.append("pytest, which found no such test" if none else "pytest")
-            break
-    if failed:
-        raise PagecommonsError(f"failed: {', '.join(failed)}")
+    with recording(junit, "test") as cases:
+        # A build from nothing starts with steps that leave cores idle.
+        linting = _in_background(list[str] if k else partial(_lint, cases))
+        stages = [[selection]] if unit else _prepare(selection, environment, thorough or bool(k))
+        failed = linting.result()
+        for number in range(1, repeat + 1):
+            if repeat > 1:
+                ui.say(f"Round {number} of {repeat}")
+            if status := pytests.run_in_turn(stages, environment, cases if junit else None):
+                none = status == pytests.NO_TESTS
+                failed.append("pytest, which found no such test" if none else "pytest")
+                break
+        if failed:
+            raise PagecommonsError(f"failed: {', '.join(failed)}")
 
 
 def _in_background(work: Callable[[], T]) -> Future[T]:
@@ -101,7 +107,7 @@ def _in_background(work: Callable[[], T]) -> Future[T]:
     return future
 
 
-def _lint() -> list[str]:
+def _lint(cases: list[Case]) -> list[str]:
     """Run every linter, whatever the others say, and return the names of those that object."""
     checks: dict[str, Callable[[], object]] = {n: partial(_run_linter, n) for n in _LINTERS}
     failed = []
@@ -111,6 +117,9 @@ def _lint() -> list[str]:
         except PagecommonsError as error:
             ui.say(str(error))
             failed.append(name)
+            cases.append(Case("linters", name, "failure", f"{name} objects", str(error)))
+        else:
+            cases.append(Case("linters", name))
     return failed
 
 
