@@ -64,7 +64,7 @@ def soak(
     nested = plan.topology == "host"
     named = {name: build_kernel(name) for name in [guest_kernel] if name and name != kernel}
     testbed = Testbed(built, image, choose_accelerator(accel, built, nested), named)
-    folder = Path(out) if out else store.new_folder(project.root() / "results", "soak")
+    folder = Path(out) if out else store.new_folder(project.results(), "soak")
     limits = {"get_timeout_ms": soaking.GET_TIMEOUT_MS, "latency_us": soaking.LATENCY_US}
     setting = {"doubledecker": SETTINGS, **provenance.of_host(testbed)} if nested else limits
     report = Report(folder, plan, {**setting, **provenance.collect(testbed)})
