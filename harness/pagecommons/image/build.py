@@ -32,6 +32,8 @@ class Image:
     """Of the sources of init and the guest tools."""
     keys: Path
     """The SSH keys `client_key` and `host_key`, each with its `.pub`."""
+    initrd: Path | None = None
+    """For a kernel that needs modules to reach the root.  Not for a guest inside a host."""
 
 
 def build_image(update: bool = False, packages: Iterable[str] = ()) -> Image:

@@ -177,6 +177,7 @@ class _Boot:
             image.root,
             local_disk(image, kernel.modules),
             tuple(clock.kernel_arguments(late_cpus)) if self._accelerator == "tcg" else (),
+            image.initrd,
         )
 
     def _record(self, spec: GuestSpec, kernel: Kernel) -> Record:

@@ -98,6 +98,7 @@ class Platform:
     root: Path
     local: Path
     arguments: tuple[str, ...] = ()
+    initrd: Path | None = None
 
 
 def qemu_version() -> str:
@@ -153,6 +154,7 @@ def command(
     ports = (SSH_PORT, *map(inner_port, range(len(inner))))
     return [
         *bare_machine(accelerator, platform.bzimage, spec.memory, spec.cpus, bool(inner)),
+        *(("-initrd", str(platform.initrd)) if platform.initrd else ()),
         *(("-icount", ICOUNT) if spec.icount else ()),
         *_basics(spec, _kernel_arguments(spec, platform, link), console),
         # The order of disks and of interfaces gives the names that init uses.
