@@ -1,0 +1,1 @@
+"""Debian packages of the kernel and of the operators' tools."""
