@@ -93,7 +93,7 @@ NOISE = {
 def alarm_rate(noise, counts, comparisons, metrics=20, slowdown=1.0):
     """Return the part of simulated comparisons in which any metric is called changed."""
     rng, names = random.Random(1), [f"m{number}" for number in range(metrics)]
-    declared = {name: runs.RECORD["metrics"]["ops_per_s"] for name in names}
+    declared = dict.fromkeys(names, runs.RECORD["metrics"]["ops_per_s"])
     record = runs.RECORD | {"metrics": declared}
     interleaved(record)
     alarms = 0

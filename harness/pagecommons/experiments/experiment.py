@@ -373,6 +373,11 @@ class Experiment:
         own = {} if repeats else self.case_repeats
         return replace(self, setups=setups, repeats=repeats or self.repeats, case_repeats=own)
 
+    def at_least(self, repeats: int) -> Self:
+        """Return it with no case repeated fewer times than that."""
+        own = {case: max(count, repeats) for case, count in self.case_repeats.items()}
+        return replace(self, repeats=max(self.repeats, repeats), case_repeats=own)
+
     def trials(self) -> Iterator[Trial]:
         """Yield the trials in order.
 
@@ -402,6 +407,7 @@ class Experiment:
                 "topology": self.topology,
                 "baseline": self.baseline,
                 "repeats": self.repeats,
+                "case_repeats": dict(self.case_repeats),
                 "seed": self.seed,
                 "cases": self.cases,
                 "variants": self.variants,

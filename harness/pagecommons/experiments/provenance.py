@@ -9,7 +9,7 @@ from typing import Any
 
 from pagecommons import machine
 from pagecommons.base import process, project
-from pagecommons.experiments.testbed import Testbed
+from pagecommons.experiments.testbed import Kernels, Testbed
 from pagecommons.image import Image, host_image
 from pagecommons.kernel import Kernel
 from pagecommons.machine import disk
@@ -19,13 +19,21 @@ def collect(testbed: Testbed) -> dict[str, Any]:
     """Return the keys of run.json that describe the software and the host."""
     image = testbed.image
     return {
-        "harness": {**_commit(), "disk_model_hash": disk.plugin_hash()},
-        "kernel": _kernel(testbed.kernel),
-        "kernels": {flavour: _kernel(kernel) for flavour, kernel in testbed.kernels.items()},
+        **of_build(Kernels(testbed.kernel, testbed.named)),
         "image": {"hash": image.hash, "tools_hash": image.tools_hash},
         "accelerator": testbed.accelerator,
         "qemu": machine.qemu_version(),
         "host": _host(),
+        **({"trace": True} if testbed.trace else {}),
+    }
+
+
+def of_build(kernels: Kernels) -> dict[str, Any]:
+    """Return those that are the same on whichever machine the guests run."""
+    return {
+        "harness": {**_commit(), "disk_model_hash": disk.plugin_hash()},
+        "kernel": _kernel(kernels.kernel),
+        "kernels": {flavour: _kernel(each) for flavour, each in kernels.by_flavour.items()},
     }
 
 
@@ -61,7 +69,8 @@ def _commit() -> dict[str, Any]:
         if not head.returncode:
             changes = process.run([*git, "status", "--porcelain"], cwd=top, check=False)
             return {"commit": head.stdout.strip(), "dirty": bool(changes.stdout)}
-    return {"commit": None, "dirty": None}
+    installed = {key: value for key, value in project.release().items() if value}
+    return {"commit": None, "dirty": None, **installed}
 
 
 def _host() -> dict[str, Any]:

@@ -3,8 +3,9 @@
 import shutil
 import time
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
-from dataclasses import asdict
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,19 @@ from pagecommons.experiments.trial import run_trial
 from pagecommons.results import statistics, store, table
 from pagecommons.results.store import RunFolder, Sample
 from pagecommons.systems.system import InvalidTrialError
+
+LOGS_ARE_IN = "Its consoles and output are in"
+
+_INTERRUPTED = ("interrupted", None)
+
+
+@dataclass(frozen=True)
+class Side:
+    """A testbed, and the run that gets its figures.  `bench --against` has two."""
+
+    testbed: Testbed
+    folder: RunFolder
+    label: str = ""
 
 
 def check_host(experiment: Experiment) -> None:
@@ -70,37 +84,93 @@ def check_accelerator(experiment: Experiment, wanted: str | None) -> None:
 
 def run(experiment: Experiment, testbed: Testbed, folder: RunFolder) -> None:
     """Run every trial, or up to the first that fails.  run.json then says how the run ended."""
+    run_sides(experiment, [Side(testbed, folder)])
+
+
+def run_sides(experiment: Experiment, sides: Sequence[Side]) -> None:
+    """As `run`, with each trial on every side before the next trial."""
+    for side in sides:
+        begin(experiment, side.folder, conditions(experiment, side.testbed))
+    carry_on(experiment, sides)
+
+
+def conditions(experiment: Experiment, testbed: Testbed) -> dict[str, Any]:
+    """Return the keys of run.json that say what the trials run on."""
     packages = experiment.packages
+    return {
+        **provenance.collect(testbed),
+        **(provenance.of_host(testbed) if experiment.nested else {}),
+        "packages": provenance.versions(testbed.image, packages) if packages else {},
+    }
+
+
+def begin(experiment: Experiment, folder: RunFolder, found: Mapping[str, Any]) -> None:
+    """Write the run.json of a run that has no trial yet, with the conditions that were found."""
     folder.update(
         status="running",
         started=store.now(),
         finished=None,
         error=None,
-        **provenance.collect(testbed),
-        **(provenance.of_host(testbed) if experiment.nested else {}),
+        **found,
         **experiment.record(),
-        packages=provenance.versions(testbed.image, packages) if packages else {},
         disks=[],
         warnings=[],
         trials=[],
     )
-    try:
-        _compare_sources(folder)
-        _compare_data(experiment, folder)
-        _calibrate(experiment, testbed, folder)
-        trials = list(experiment.trials())
-        for position, trial in enumerate(trials, start=1):
+    _compare_sources(folder)
+    _compare_data(experiment, folder)
+    if found.get("trace"):
+        warn(folder, "the guests were traced, which costs time and memory")
+
+
+def carry_on(experiment: Experiment, sides: Sequence[Side]) -> None:
+    """Run the trials that the sides' runs lack, and finish those runs."""
+    first = sides[0]
+    with finishing([side.folder for side in sides]):
+        _calibrate(experiment, first.testbed, first.folder)
+        for side in sides[1:]:
+            side.folder.update(disks=first.folder.record["disks"])
+        turns = list(_turns(experiment, sides))
+        for position, (trial, side) in enumerate(turns, start=1):
+            if _has(side.folder, trial):
+                continue
             data_sets = {
-                load.name: dataset.prepare(load, experiment.seed, testbed, folder)
+                load.name: dataset.prepare(load, experiment.seed, first.testbed, first.folder)
                 for load in trial.setup.workloads
             }
-            with ui.step(f"Trial {position} of {len(trials)}: {trial}"):
-                _attempt(experiment, trial, testbed, data_sets, folder)
+            with ui.step(f"Trial {position} of {len(turns)}: {_title(trial, side)}"):
+                _attempt(experiment, trial, side, data_sets)
+
+
+@contextmanager
+def finishing(folders: Sequence[RunFolder]) -> Iterator[None]:
+    """Record in these runs how the block ends, and write their tables."""
+    status, message = "complete", None
+    try:
+        yield
     except BaseException as error:
-        failed = isinstance(error, Exception)
-        _finish(folder, "failed" if failed else "interrupted", str(error) if failed else None)
+        status, message = ("failed", str(error)) if isinstance(error, Exception) else _INTERRUPTED
         raise
-    _finish(folder, "complete", None)
+    finally:
+        for folder in folders:
+            _finish(folder, status, message)
+
+
+def _turns(experiment: Experiment, sides: Sequence[Side]) -> Iterator[tuple[Trial, Side]]:
+    """Yield the trials in order.  The sides of a variant take turns at going first."""
+    for trial in experiment.trials():
+        first = (trial.repeat + experiment.variants.index(trial.setup.variant)) % len(sides)
+        yield from ((trial, side) for side in (*sides[first:], *sides[:first]))
+
+
+def _has(folder: RunFolder, trial: Trial) -> bool:
+    which = (trial.setup.case, trial.setup.variant, trial.repeat)
+    entries = folder.record["trials"]
+    return any((each["case"], each["variant"], each["repeat"]) == which for each in entries)
+
+
+def _title(trial: Trial, side: Side) -> str:
+    return f"{trial}, {side.label}" if side.label else str(trial)
 
 
 def check_targets(record: dict[str, Any]) -> None:
@@ -113,16 +183,25 @@ def check_targets(record: dict[str, Any]) -> None:
         raise PagecommonsError(f"missed: {'; '.join(map(table.describe_target, missed))}")
 
 
-def _warn(folder: RunFolder, warning: str) -> None:
-    ui.warn(warning)
-    folder.update(warnings=[*folder.record["warnings"], warning])
+def warn(folder: RunFolder, warning: str) -> None:
+    """Say what casts doubt on a run, and keep it there, once."""
+    if warning not in folder.record["warnings"]:
+        ui.warn(warning)
+        folder.update(warnings=[*folder.record["warnings"], warning])
+
+
+def warnings_before_the_end(record: Mapping[str, Any]) -> list[str]:
+    """Return a run's warnings, except those that came of judging its `valid_if`."""
+    missed = (each for each in record.get("valid_if", ()) if each.get("verdict") == "missed")
+    judged = set(map(table.describe_failure, missed))
+    return [warning for warning in record["warnings"] if warning not in judged]
 
 
 def _compare_sources(folder: RunFolder) -> None:
     versions = {kernel["source_version"] for kernel in folder.record.get("kernels", {}).values()}
     if len(versions) > 1:
         listed = " and ".join(sorted(versions))
-        _warn(folder, f"the kernels are of Linux {listed}, so they differ by more than the series")
+        warn(folder, f"the kernels are of Linux {listed}, so they differ by more than the series")
 
 
 def _compare_data(experiment: Experiment, folder: RunFolder) -> None:
@@ -133,7 +212,7 @@ def _compare_data(experiment: Experiment, folder: RunFolder) -> None:
     for (case, name), found in sizes.items():
         if len(found) > 1:
             listed = " and ".join(map(format_size, sorted(found)))
-            _warn(folder, f"in case {case}, the variants give {name} different data: {listed}")
+            warn(folder, f"in case {case}, the variants give {name} different data: {listed}")
 
 
 def _disks(setup: Setup) -> Iterator[tuple[str, bool]]:
@@ -150,22 +229,22 @@ def _calibrate(experiment: Experiment, testbed: Testbed, folder: RunFolder) -> N
     # A disk's speed has no part in a count of instructions.
     timed = [setup for setup in experiment.setups if not setup.counts_instructions]
     for model, direct in dict.fromkeys(disk for setup in timed for disk in _disks(setup)):
+        if any(
+            (each["model"], each["direct"]) == (model, direct) for each in folder.record["disks"]
+        ):
+            continue
         logs = folder.setup_folder(f"disk-{model}{'-direct' if direct else ''}")
         with ui.step(f"Calibrating the {model} disk"):
             found = calibration.calibrate(model, direct, testbed, logs)
         folder.update(disks=[*folder.record["disks"], asdict(found)])
         for warning in found.warnings():
-            _warn(folder, warning)
+            warn(folder, warning)
 
 
 def _attempt(
-    experiment: Experiment,
-    trial: Trial,
-    testbed: Testbed,
-    data_sets: Mapping[str, Path | None],
-    folder: RunFolder,
+    experiment: Experiment, trial: Trial, side: Side, data_sets: Mapping[str, Path | None]
 ) -> None:
-    setup = trial.setup
+    setup, folder = trial.setup, side.folder
     keys = {name: image and image.parent.name for name, image in data_sets.items()}
     logs = folder.trial_folder(setup.case, setup.variant, trial.repeat)
     entry: dict[str, Any] = {
@@ -183,20 +262,20 @@ def _attempt(
     folder.update(trials=[*folder.record["trials"], entry])
     started = time.monotonic()
     try:
-        metrics = run_trial(trial, testbed, data_sets, logs)
+        metrics = run_trial(trial, side.testbed, data_sets, logs)
         samples = [_sample(experiment, trial, *metric) for metric in metrics.items()]
         _check_conditions(folder.record["valid_if"], setup, samples)
         folder.add_samples(samples)
         entry["status"] = "complete"
     except PagecommonsError as error:
         invalid = isinstance(error, InvalidTrialError)
-        entry["status"] = "invalid" if invalid else "failed"
+        entry.update(status="invalid" if invalid else "failed", error=str(error))
         raise PagecommonsError(
             "\n".join(
                 [
-                    f"{trial} {'is invalid' if invalid else 'failed'}: {error}",
+                    f"{_title(trial, side)} {'is invalid' if invalid else 'failed'}: {error}",
                     *getattr(error, "__notes__", []),
-                    f"Its consoles and output are in {logs}",
+                    f"{LOGS_ARE_IN} {logs}",
                 ]
             )
         ) from error
@@ -232,7 +311,7 @@ def _finish(folder: RunFolder, status: str, error: str | None) -> None:
     targets = [statistics.judge(target, estimates) for target in folder.record["targets"]]
     conditions = [statistics.judge_condition(each, samples) for each in folder.record["valid_if"]]
     for failed in (each for each in conditions if each["verdict"] == "missed"):
-        _warn(folder, table.describe_failure(failed))
+        warn(folder, table.describe_failure(failed))
         for target in targets:
             if failed["case"] in (target["case"], target["relative_to_case"]):
                 target["verdict"] = "void"

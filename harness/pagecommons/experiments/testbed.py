@@ -37,3 +37,21 @@ class Testbed:
         """Boot fresh guests, whose consoles go to `logs`."""
         kernels = list(self.kernels.values())
         return machine.start(specs, self.kernel, self.image, self.accelerator, logs, kernels)
+
+
+@dataclass(frozen=True)
+class Kernels:
+    """A testbed's kernels, apart from any machine."""
+
+    kernel: Kernel
+    named: Mapping[str, Kernel]
+
+    @property
+    def by_flavour(self) -> dict[str, Kernel]:
+        """All of them."""
+        return {self.kernel.flavour: self.kernel, **self.named}
+
+    @property
+    def hashes(self) -> set[tuple[str, str]]:
+        """What tells them from another build."""
+        return {(each.kernel_hash, each.modules_hash) for each in self.by_flavour.values()}

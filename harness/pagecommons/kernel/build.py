@@ -68,6 +68,13 @@ def build_kernel(
     return _build(flavour, source, configs, None)
 
 
+def build_other(
+    root: Path, flavour: str, source: Path | None = None, configs: Sequence[Path] = ()
+) -> Kernel:
+    """As `build_kernel`, with the kernel-patches/ and module/ under `root`, and no edit tree."""
+    return _build(flavour, source, configs, None, root=root)
+
+
 def restore_objects(flavour: str) -> None:
     """Compile now what the next change to module/ would have to wait for.
 
@@ -91,13 +98,14 @@ def _build(
     configs: Sequence[Path],
     only_kernel: str | None,
     with_objects: bool = False,
+    root: Path | None = None,
 ) -> Kernel:
     names = _FRAGMENTS[choose("kernel", flavour, FLAVOURS)]
     kbuild.check_cache_path()
-    fragments = [series.folder() / "configs" / f"{name}.config" for name in names]
+    fragments = [series.folder(root) / "configs" / f"{name}.config" for name in names]
     options = kconfig.load([*fragments, *configs])
-    code = _stock(source) if flavour == "stock" else _patched(source)
-    files = {} if flavour == "stock" else modules.sources()
+    code = _stock(source) if flavour == "stock" else _patched(source, root)
+    files = {} if flavour == "stock" else modules.sources(root)
     modules_hash = modules.hash_of(files)
     kernel_hash = cache.key(_RECIPE, code.tree.id, kconfig.render(options), kbuild.toolchain())
     if only_kernel not in (None, kernel_hash):
@@ -105,7 +113,7 @@ def _build(
             "the kernel itself has changed (its source, patches, options or compiler), "
             "and new modules would not fit the one that runs; that needs `./invoke boot`"
         )
-    workspace = _workspace(flavour, code)
+    workspace = _workspace(flavour, code, root)
     lock = f"workspace-{workspace.name}"
 
     def compile_kernel() -> None:
@@ -157,11 +165,11 @@ def _build(
     )
 
 
-def _workspace(flavour: str, code: _Code) -> kbuild.Workspace:
+def _workspace(flavour: str, code: _Code, root: Path | None) -> kbuild.Workspace:
     """Return the workspace, which the series and the edit tree of one source share."""
     name = f"{flavour}-{cache.key(code.origin)}"
     workspace = kbuild.Workspace(cache.entry("kernel-workspaces", name, lambda folder: None))
-    workspace.shown_as[workspace.module] = modules.folder()
+    workspace.shown_as[workspace.module] = modules.folder(root)
     if code.edit_tree:
         workspace.shown_as[workspace.source] = code.edit_tree
     return workspace
@@ -174,22 +182,30 @@ def _stock(path: Path | None) -> _Code:
     return _Code(source.origin, source.tree, series.hash_of([]))
 
 
-def _patched(path: Path | None) -> _Code:
+def _patched(path: Path | None, root: Path | None) -> _Code:
     origin = sources.origin_of(path)
     if tree := edit.current():
-        if path is None or origin in (tree.state.origin, str(tree.folder)):
+        if path is not None and origin not in (tree.state.origin, str(tree.folder)):
+            ui.warn(
+                f"building {path} with the exported series, and not the edit tree {tree.folder}"
+            )
+        elif root:
+            origin = tree.state.origin
+        else:
             if notice := tree.notice():
                 ui.warn(notice)
             return _Code(tree.state.origin, *tree.snapshot(), edit_tree=tree.folder)
-        ui.warn(f"building {path} with the exported series, and not the edit tree {tree.folder}")
-    patches = series.load()
+    patches = series.load(root)
     source = sources.find(origin)
     try:
         tree_with_series = series.patched(source, patches)
     except series.PatchError as error:
-        error.add_note("`./invoke patches.edit` stops at that patch, for you to mend it.")
+        if not root:
+            error.add_note("`./invoke patches.edit` stops at that patch, for you to mend it.")
         raise
     # A source that carries the series may carry any revision of it.
     carried = bool(patches) and tree_with_series == source.tree
+    if carried and root:
+        raise InputError(f"{origin} carries the series, so it cannot take another revision of it")
     series_hash = f"tree-{cache.key(source.tree.id)}" if carried else series.hash_of(patches)
     return _Code(origin, tree_with_series, series_hash)

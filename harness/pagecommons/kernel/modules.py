@@ -16,18 +16,18 @@ INSTALLED_IN = "updates"
 _NOT_SOURCE = ("*~", "#*#", "*.o", "*.ko", "*.mod", "*.mod.c", "modules.order", "Module.symvers")
 
 
-def folder() -> Path:
-    """Return the Kbuild tree of the project's modules."""
-    return project.root() / "module"
+def folder(root: Path | None = None) -> Path:
+    """Return the Kbuild tree of the modules: the project's, or that under another `root`."""
+    return (root or project.root()) / "module"
 
 
-def sources() -> dict[str, bytes]:
+def sources(root: Path | None = None) -> dict[str, bytes]:
     """Return the files of module/, read once so that what is hashed is what is compiled."""
-    if not (folder() / "Kbuild").is_file():
+    if not (folder(root) / "Kbuild").is_file():
         return {}
     files = {}
-    for path in sorted(folder().rglob("*")):
-        name = path.relative_to(folder())
+    for path in sorted(folder(root).rglob("*")):
+        name = path.relative_to(folder(root))
         hidden = any(part.startswith(".") for part in name.parts)
         if path.is_file() and not hidden and not any(map(name.match, _NOT_SOURCE)):
             files[str(name)] = path.read_bytes()

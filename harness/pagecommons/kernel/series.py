@@ -28,9 +28,9 @@ class Patch:
     data: bytes
 
 
-def folder() -> Path:
-    """Return the folder of the series."""
-    return project.root() / "kernel-patches"
+def folder(root: Path | None = None) -> Path:
+    """Return the folder of the series: the project's, or that under another `root`."""
+    return (root or project.root()) / "kernel-patches"
 
 
 def parse(text: str) -> list[tuple[int, str]]:
@@ -39,19 +39,19 @@ def parse(text: str) -> list[tuple[int, str]]:
     return [(number, name) for number, name in enumerate(names, start=1) if name]
 
 
-def load() -> list[Patch]:
+def load(root: Path | None = None) -> list[Patch]:
     """Return the patches that the `series` file lists, in its order."""
-    listing = folder() / "series"
+    listing = folder(root) / "series"
     if not listing.exists():
         return []
-    present = {path.name for path in folder().iterdir() if path.is_file()} - {listing.name}
+    present = {path.name for path in folder(root).iterdir() if path.is_file()} - {listing.name}
     patches: dict[str, Patch] = {}
     for line, name in parse(textfile.read(listing)):
         if name not in present:
             raise InputError(f"{listing}:{line}: no patch {name!r}. {suggest(name, present)}")
         if name in patches:
             raise InputError(f"{listing}:{line}: {name} is listed twice")
-        patches[name] = Patch(name, _normalise((folder() / name).read_bytes()))
+        patches[name] = Patch(name, _normalise((folder(root) / name).read_bytes()))
     return list(patches.values())
 
 

@@ -10,7 +10,7 @@ from pagecommons.base.errors import InputError
 Record = Mapping[str, Any]
 
 # The keys of run.json that say what a run ran on.
-CONDITIONS = (
+_CONDITIONS = (
     *("kernel", "kernels", "image", "packages", "nesting"),
     *("accelerator", "qemu", "host", "harness", "trace"),
 )
@@ -32,7 +32,7 @@ def conditions(record: Record, case: str | None = None) -> dict[str, Any]:
     found = {"trace": False, **record, **record.get("workers", {}).get(case, {})}
     others = found.get("kernels", {}).items()
     found["kernels"] = {name: kernel for name, kernel in others if kernel != found["kernel"]}
-    flat = _flat({key: found[key] for key in CONDITIONS if key in found})
+    flat = _flat({key: found[key] for key in _CONDITIONS if key in found})
     return {key: value for key, value in flat.items() if key not in _UNSAID}
 
 
@@ -57,7 +57,7 @@ def describe(base: Record, new: Record, setups: Collection[tuple[str, str]]) -> 
     for case in dict.fromkeys(case for case, _ in setups):
         lines += changed(conditions(base, case), conditions(new, case))
     harmful: list[str] = []
-    for line, matters in _settings(before, after, setups):
+    for line, matters in settings(before, after, setups):
         (harmful if matters else lines).append(line)
     if harmful := list(dict.fromkeys(harmful)):
         more = [f"and {len(harmful) - _SHOWN} more"] if len(harmful) > _SHOWN else []
@@ -65,10 +65,10 @@ def describe(base: Record, new: Record, setups: Collection[tuple[str, str]]) -> 
     return list(dict.fromkeys(lines))
 
 
-def _settings(
+def settings(
     before: Record, after: Record, setups: Collection[tuple[str, str]]
 ) -> Iterator[tuple[str, bool]]:
-    """Yield each setting that differs, and whether it changes what is measured."""
+    """Yield each setting of two experiments that differs, and whether it changes the work."""
     old, new = (
         {(setup["case"], setup["variant"]): setup for setup in experiment["setups"]}
         for experiment in (before, after)

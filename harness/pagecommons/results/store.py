@@ -1,19 +1,22 @@
 """A run's folder: run.json, samples.csv, and a folder for each trial."""
 
 import csv
+import fcntl
 import io
 import itertools
 import json
 import math
 import os
+import shutil
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 from urllib.parse import quote
 
+from pagecommons.base import textfile
 from pagecommons.base.errors import InputError, PagecommonsError
 from pagecommons.results import shape
 
@@ -73,6 +76,15 @@ class RunFolder:
         with (path / _SAMPLES).open("x", encoding="utf-8", newline="") as stream:
             stream.write(_csv([Sample._fields]))
 
+    @classmethod
+    def reopen(cls, run: Run, samples: Iterable[Sample]) -> Self:
+        """Go on writing a stored run, which keeps only these samples."""
+        folder = cls.__new__(cls)
+        folder.path, folder.record, folder.summary = run.path.absolute(), dict(run.record), ""
+        with _reported(run.path):
+            textfile.replace(run.path / _SAMPLES, _csv([Sample._fields, *samples]))
+        return folder
+
     def update(self, **keys: Any) -> None:
         """Set keys of run.json."""
         self.record.update(keys)
@@ -97,6 +109,14 @@ class RunFolder:
     def setup_folder(self, name: str) -> Path:
         """Create a folder for the logs of a step that precedes the trials."""
         return self._folder(_SETUP, file_name(name))
+
+    def copy_logs(self, other: Path, name: str) -> None:
+        """Take over another run's trials' folders, and its other logs as the step `name`."""
+        with _reported(self.path):
+            if (other / _TRIALS).is_dir():
+                shutil.copytree(other / _TRIALS, self.path / _TRIALS, dirs_exist_ok=True)
+            if (other / _SETUP).is_dir():
+                shutil.copytree(other / _SETUP, self.setup_folder(name), dirs_exist_ok=True)
 
     def _folder(self, *parts: str) -> Path:
         folder = self.path.joinpath(*parts)
@@ -130,6 +150,22 @@ def check_free(
             f"cannot write results to {path}: {nearest} is not a writable folder; "
             "choose another with --out"
         )
+
+
+@contextmanager
+def held(path: Path) -> Iterator[None]:
+    """Keep other commands from resuming a run while this one writes it."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(f"another command is still writing {path}") from None
+        except OSError:
+            pass  # NFS cannot lock a folder.
+        yield
+    finally:
+        os.close(descriptor)
 
 
 def create_at(path: Path) -> RunFolder:

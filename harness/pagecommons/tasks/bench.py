@@ -1,19 +1,25 @@
 """The `bench` task."""
 
+from collections.abc import Mapping
+from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from invoke.context import Context
+from invoke.exceptions import Exit
 from invoke.tasks import task
 
-from pagecommons.base import project, ui
-from pagecommons.base.errors import InputError, choose
+from pagecommons.base import ui
+from pagecommons.base.errors import InputError, PagecommonsError
 from pagecommons.kernel import Kernel, build_kernel
 from pagecommons.tasks.common import command_line, kernel_for, path_option, precheck
+from pagecommons.tasks.compare import WORSE
 
 if TYPE_CHECKING:
     from pagecommons.experiments.experiment import Experiment
-    from pagecommons.experiments.testbed import Testbed
+    from pagecommons.experiments.plan import Plan
+    from pagecommons.experiments.testbed import Kernels, Testbed
 
 _EXPERIMENT = "puma-randread"
 _SCALE = "quick"
@@ -33,6 +39,10 @@ _SCALE = "quick"
         "out": "the run's folder (default: a new one under results/)",
         "filebench": "the real Filebench program, to run instead of the built-in engine",
         "list": "name the built-in experiments, and run none",
+        "against": "also run the series and modules of this Git revision, and compare the two",
+        "resume": "finish the interrupted run in this folder",
+        "trace": "save our tracepoints and a profile from each guest",
+        "scheduler": "spread the cases over the workers of the Dask scheduler at this address",
     },
 )
 def bench(
@@ -47,70 +57,107 @@ def bench(
     out: str | None = None,
     list: bool = False,
     filebench: str | None = None,
+    against: str | None = None,
+    resume: str | None = None,
+    trace: bool = False,
+    scheduler: str | None = None,
 ) -> None:
     """Run an experiment in fresh guests, keep its results and print their table."""
+    options = dict(locals())
     if list:
         _print_list()
         return
 
-    from pagecommons.experiments import runner
     from pagecommons.results import store
 
-    chosen = _choose(experiment, scale, variant, case, repeat, filebench)
-    if filebench and not any(load.kind == "filebench" for load in chosen.workloads):
-        ui.warn("--filebench has no effect: no workload to be run is of kind filebench")
-    testbed = _testbed(c, chosen, kernel, accel)
-    if out is None:
-        folder = store.create_under(project.root() / "results", chosen.name)
-    else:
-        folder = store.create_at(Path(out))
-    ui.say(f"Results go to {folder.path}")
-    try:
-        runner.run(chosen, testbed, folder)
-    finally:
-        if folder.summary and store.read_samples(folder.path):
-            ui.say(f"Results are in {folder.path}\n")
-            print(folder.summary, end="", flush=True)
-    runner.check_targets(folder.record)
+    with ExitStack() as stack:
+        if resume:
+            stack.enter_context(store.held(Path(resume)))
+        plan = _plan(**options)
+        if filebench and not any(load.kind == "filebench" for load in plan.experiment.workloads):
+            ui.warn("--filebench has no effect: no workload to be run is of kind filebench")
+        if plan.stored and all(run.record["status"] == "complete" for run in plan.stored):
+            ui.say(f"{resume} is complete already")
+            _conclude(plan, plan.stored[0].path)
+        else:
+            _conclude(plan, _run(c, plan, stack))
 
 
 @precheck("bench")
 def _check(**options: Any) -> None:
     if options["list"]:
         return
+    if options["resume"] is not None:
+        defaults = {"experiment": _EXPERIMENT, "scale": _SCALE, "trace": False}
+        for name, value in options.items():
+            if name not in ("resume", "accel", "scheduler", "list") and value != defaults.get(name):
+                raise InputError(f"--resume goes on with the run's own settings: drop --{name}")
+    _plan(**options).check()
 
-    from pagecommons.experiments import runner
-    from pagecommons.machine import ACCELERATORS
-    from pagecommons.results import store
 
-    chosen = _choose(
+def _plan(
+    kernel: str | None,
+    accel: str | None,
+    out: str | None,
+    against: str | None,
+    resume: str | None,
+    trace: bool,
+    scheduler: str | None,
+    **options: Any,
+) -> "Plan":
+    from pagecommons.experiments import plan
+    from pagecommons.experiments.against import REPEATS
+    from pagecommons.kernel.revision import find
+
+    if "" in (out, resume):
+        raise InputError(f"--{'out' if out == '' else 'resume'} needs a folder's name")
+    if resume is not None:
+        return plan.to_resume(Path(resume), accel, scheduler)
+    experiment = _choose(
         *(options[key] for key in ("experiment", "scale", "variant", "case", "repeat", "filebench"))
     )
-    if options["accel"] is not None:
-        choose("accelerator", options["accel"], ACCELERATORS)
-    if options["out"] == "":
-        raise InputError("--out needs a folder's name")
-    if options["out"] is not None:
-        store.check_free(Path(options["out"]))
-    runner.check_kernel(chosen, options["kernel"])
-    runner.check_accelerator(chosen, options["accel"])
-    runner.check_host(chosen)
+    found = None if against is None else find(against)
+    if found and options["repeat"] is None:
+        experiment = experiment.at_least(REPEATS)
+    if found and experiment.repeats < 2:
+        raise InputError("--against needs at least two repeats, to tell a change from noise")
+    return plan.Plan(experiment, kernel, accel, scheduler, trace, found, Path(out) if out else None)
+
+
+def _run(c: Context, plan: "Plan", stack: ExitStack) -> Path:
+    from pagecommons.experiments import conductor, scheduler
+
+    if plan.scheduler is None:
+        testbed = replace(_testbed(c, plan.experiment, plan.flavour, plan.accel), trace=plan.trace)
+        builds = _builds(plan, testbed.kernel, testbed.named)
+        return conductor.run_here(plan, testbed, builds, stack)
+    # First, since a wrong address should not cost a build.
+    client = stack.enter_context(scheduler.connect(plan.scheduler))
+    builds = _builds(plan, *_kernels(c, plan.experiment, plan.flavour))
+    return conductor.run_on_workers(plan, client, builds, stack)
+
+
+def _conclude(plan: "Plan", path: Path) -> None:
+    from pagecommons.experiments import against, runner
+    from pagecommons.results import store
+
+    worse = False
+    if plan.revision:
+        found, text = against.conclude(path)
+        print(f"\n{text}", end="", flush=True)
+        worse = bool(found.worse)
+    runner.check_targets(store.read_record(path))
+    if worse:
+        raise Exit(code=WORSE)
 
 
 def _testbed(c: Context, chosen: "Experiment", flavour: str | None, accel: str | None) -> "Testbed":
-    from pagecommons.experiments import runner
     from pagecommons.experiments.testbed import Testbed
     from pagecommons.image import build_image
     from pagecommons.machine import choose_accelerator
 
     image = build_image(packages=chosen.packages) if chosen.packages else build_image()
-    default = kernel_for(c, flavour) if None in chosen.kernels else None
-    if default:
-        runner.check_kernel(chosen, default.flavour)
-    named = {name: _named_kernel(name) for name in chosen.kernels if name}
-    # The kernel under test is the run's own: stock is there to be compared with.
-    main = default or min(named.values(), key=lambda kernel: kernel.flavour == "stock")
-    named |= {name: _named_kernel(name) for name in chosen.inner_kernels if name not in named}
+    main, named = _kernels(c, chosen, flavour)
     if chosen.counts_instructions:
         ui.say("Accelerator: tcg (emulation), because the experiment counts instructions")
         return Testbed(main, image, "tcg", named)
@@ -119,6 +166,42 @@ def _testbed(c: Context, chosen: "Experiment", flavour: str | None, accel: str |
         chained = None  # It may have been chosen for guests that need no nesting.
     accelerator = chained or choose_accelerator(accel or "auto", main, chosen.nested)
     return Testbed(main, image, accelerator, named)
+
+
+def _kernels(
+    c: Context, chosen: "Experiment", flavour: str | None
+) -> tuple[Kernel, dict[str, Kernel]]:
+    """Return the run's own kernel, and those that variants and inner guests name."""
+    from pagecommons.experiments import runner
+
+    default = kernel_for(c, flavour) if None in chosen.kernels else None
+    if default:
+        runner.check_kernel(chosen, default.flavour)
+    named = {name: _named_kernel(name) for name in chosen.kernels if name}
+    # The kernel under test is the run's own: stock is there to be compared with.
+    main = default or min(named.values(), key=lambda kernel: kernel.flavour == "stock")
+    named |= {name: _named_kernel(name) for name in chosen.inner_kernels if name not in named}
+    return main, named
+
+
+def _builds(plan: "Plan", main: Kernel, named: Mapping[str, Kernel]) -> "list[Kernels]":
+    """Return the kernels of each side: these, and then the same flavours of the revision."""
+    from pagecommons.experiments.testbed import Kernels
+    from pagecommons.kernel.build import build_other
+
+    ours = Kernels(main, named)
+    if not plan.revision:
+        return [ours]
+    ui.say(f"Building {plan.revision.name} ({plan.revision.commit[:12]})")
+    theirs = {}
+    for flavour, kernel in ours.by_flavour.items():
+        given = (kernel.build.source, kernel.build.configs) if kernel.build else ()
+        try:
+            theirs[flavour] = build_other(plan.revision.root(), flavour, *given)
+        except PagecommonsError as error:
+            error.add_note(f"That was in building {plan.revision.name}, for --against.")
+            raise
+    return [ours, Kernels(theirs[main.flavour], {flavour: theirs[flavour] for flavour in named})]
 
 
 def _named_kernel(flavour: str) -> Kernel:
