@@ -63,7 +63,7 @@ jobs:
             0) ;;
             2) echo "::error title=Test failure::A build, a test, the soak, a mutant or an experiment failed" ;;
             3) echo "::error title=Regression::A figure is worse than its baseline" ;;
-            4) echo "::error title=No verdict::A baseline no longer fits, or a stage finished nothing" ;;
+            4) echo "::error title=No verdict::A baseline no longer fits, or the budget left too much out" ;;
             *) echo "::error title=Broken runner::This machine could not do the work" ;;
           esac
           exit "$status"

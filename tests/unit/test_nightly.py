@@ -271,9 +271,22 @@ def test_a_budget_rotates_the_cases_and_passes_none_that_it_left_out(nights):
 def test_a_case_that_never_fits_or_always_fails_does_not_starve_the_others(nights):
     nights.usual["three:a"], nights.usual["three:b"] = Act(minutes=90), Act(55, says="crashed")
     nights.usual["three:c"] = Act(minutes=50)
-    assert [nights.measure("--budget", "1") for _ in range(3)] == [NO_VERDICT, FAILURE, 0]
+    assert [nights.measure("--budget", "1") for _ in range(3)] == [NO_VERDICT, FAILURE, NO_VERDICT]
     assert nights.statuses["three:c"] == "passed"
-    assert "three:b: when it last ran, in night 2: failed" in nights.summary
+
+
+def test_a_case_in_trouble_comes_back_early_and_no_night_passes_without_it(nights):
+    for case in "abc":
+        nights.usual[f"three:{case}"] = Act(minutes=25)
+    nights.script["three:c"] = [Act(25, says="crashed")] * 2
+    assert nights.measure() == FAILURE
+    assert (nights.measure("--budget", "1"), nights.measured) == (FAILURE, "ac")
+    for first in "bac":
+        assert (nights.measure("--budget", "0.1"), nights.measured) == (NO_VERDICT, first)
+    assert (nights.measure("--budget", "0.5"), nights.measured) == (NO_VERDICT, "b")
+    assert "Still to be run again: three:c (failed in night 2)" in nights.summary
+    assert nights.xml["the night"].failed
+    assert (nights.measure("--budget", "1"), nights.measured) == (0, "ac")
 
 
 def test_a_stage_that_overruns_takes_no_time_from_the_next(nights):

@@ -14,7 +14,7 @@ from pydantic import ValidationError
 from pagecommons.base import textfile, ui
 from pagecommons.base.errors import InputError, PagecommonsError
 from pagecommons.nightly import owned
-from pagecommons.nightly.night import FORMAT, Entry, Night, Status, Stored
+from pagecommons.nightly.night import FORMAT, TROUBLES, UNFINISHED, Entry, Night, Status, Stored
 from pagecommons.results import store
 
 TREND = "trend.html"
@@ -29,7 +29,10 @@ S = TypeVar("S", bound=Stored)
 
 
 class Turn(Stored):
-    """The last time that a step had its chance.  Later turns have a higher `order`."""
+    """The last time that a step had its chance.  Later turns have a higher `order`.
+
+    `status` and `night` are of the last trouble, for as long as no later turn is finished.
+    """
 
     order: int
     night: int
@@ -139,6 +142,9 @@ class History:
         turns = self.index.turns.setdefault(night.scale, {})
         order = max((turn.order for turn in turns.values()), default=0) + 1
         turn = Turn(order=order, night=night.number, seconds=seconds, status=entry.status)
+        last = turns.get(entry.title)
+        if last and last.status in TROUBLES and entry.status in UNFINISHED:
+            turn.status, turn.night = last.status, last.night
         turns[entry.title] = turn
         self._save_index()
 

@@ -72,6 +72,8 @@ class Entry(Stored):
     """A run that is fit to become the baseline."""
     baseline: int | None = None
     """The night whose run it was compared with."""
+    unsettled: str | None = None
+    """The trouble that it had when it last ran, if tonight could not show that to be over."""
     figures: list[Figure] = []
     shifts: list[Shift] = []
 
@@ -124,7 +126,8 @@ class Night(Stored):
             return self.state
         if self.troubles:
             return _VERDICTS[self.troubles[0].status]
-        return "no verdict" if self.idle_stages else "passed"
+        unsettled = any(entry.unsettled for entry in self.entries)
+        return "no verdict" if self.idle_stages or unsettled else "passed"
 
 
 def tally(entries: list[Entry]) -> str:

@@ -59,7 +59,7 @@ def _suites(folder: Path, night: Night) -> dict[str, list[junit.Case]]:
             0 if inner else entry.seconds,
         )
         suites.setdefault(entry.stage, []).extend([whole, *inner])
-    if night.state != "complete" or (night.idle_stages and not night.troubles):
+    if night.state != "complete" or (night.verdict != "passed" and not night.troubles):
         why = summary.headline(night)
         suites["night"] = [junit.Case("nightly", "the night", "error", night.verdict, why)]
     return suites

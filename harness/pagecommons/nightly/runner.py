@@ -99,17 +99,19 @@ class _Runner:
         return not problems
 
     def _stage(self, stage: str) -> None:
-        """Run a stage's steps, those that have waited longest first, until its time is up."""
+        """Run a stage's steps, in the budget's order, until its time is up."""
         now = time.monotonic()
         end = now + budget.share(stage, self._night.stages, self._end - now)
         queue = [(step, entry) for step, entry in self._steps if step.stage == stage]
         if self._options.budget_hours:
-            queue.sort(key=lambda pair: self._last(pair[1])[0])
+            turns = [self._history.turn(self._night.scale, entry) for _, entry in queue]
+            queue = [queue[position] for position in budget.order(turns)]
         first = True
         for position, (step, entry) in enumerate(queue):
             left = end - time.monotonic()
             # The first has all of the time, and is tried even if that was once too little.
-            needed = 0 if first or step.minutes else _MARGIN * self._last(entry)[1]
+            last = None if first or step.minutes else self._history.turn(self._night.scale, entry)
+            needed = _MARGIN * last.seconds if last else 0
             if lacking := self._unbuilt(step):
                 entry.settle("not run", f"there is no {lacking} kernel")
                 if stage == "tests" and left > 0:
@@ -124,10 +126,6 @@ class _Runner:
                 if stage != "build" and (first or entry.status not in UNFINISHED):
                     self._history.note_turn(self._night, entry, seconds)
                 first = False
-
-    def _last(self, entry: Entry) -> tuple[int, float]:
-        turn = self._history.turn(self._night.scale, entry)
-        return (turn.order, turn.seconds) if turn else (0, 0.0)
 
     def _unbuilt(self, step: Step) -> str:
         builds = self._night.of("build")
@@ -223,11 +221,11 @@ class _Runner:
             entry.log, entry.run = second.log, None
 
     def _recall_troubles(self) -> None:
-        """Keep an earlier night's trouble in sight while its step waits for another turn."""
+        """Keep a night from passing only because it left out a step that was in trouble."""
         for entry in self._night.entries:
             turn = self._history.turn(self._night.scale, entry)
             if entry.status in UNFINISHED and turn and turn.status in TROUBLES:
-                entry.notes.append(f"when it last ran, in night {turn.night}: {turn.status}")
+                entry.unsettled = f"{turn.status} in night {turn.night}"
 
     def _relative(self, path: Path) -> str:
         return str(path.relative_to(self._folder))

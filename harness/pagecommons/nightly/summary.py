@@ -34,6 +34,8 @@ def headline(night: Night) -> str:
     said = f"Steps: {tally(night.entries)}."
     if night.state == "complete" and night.idle_stages:
         said += f" Nothing was finished of the {', the '.join(night.idle_stages)}."
+    if unsettled := [f"{e.title} ({e.unsettled})" for e in night.entries if e.unsettled]:
+        said += f" Still to be run again: {', '.join(unsettled)}."
     return said
 
 

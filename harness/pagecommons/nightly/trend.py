@@ -14,6 +14,7 @@ from pagecommons.results import page
 NIGHTS = 60
 
 _CHARTS = 6
+_LEAST_SPAN = 0.1
 _WORSE = "#c4262e"
 
 # A case's entry in each night that has one, by the night's number.
@@ -113,5 +114,9 @@ def _draw(
         axes.axvline(baseline or 0, color=page.GREY, linestyle="--", linewidth=1, zorder=0)
     axes.set(xlabel="night", ylabel=unit, xlim=(min(entries) - 0.5, max(entries) + 0.5))
     axes.margins(y=0.12)
+    # Or the least scatter would fill the chart, and look like a change.
+    low, high = axes.get_ylim()
+    if (spare := _LEAST_SPAN * abs(high) - (high - low)) > 0:
+        axes.set_ylim(low - spare / 2, high + spare / 2)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     axes.grid(axis="y")
