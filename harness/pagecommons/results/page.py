@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cache
 from io import StringIO
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -95,11 +96,8 @@ def _inline(document: str, label: str) -> Markup:
     return opening + Markup(re.sub(r">\s+<", "><", _TAG.sub(rename, body)).strip())
 
 
-def render(package: str, template: str, **values: Any) -> str:
-    """Fill in one of a package's templates, with every value escaped.
-
-    The template extends "page.html.j2", whose blocks are `title` and `body`.
-    """
+@cache
+def _environment(package: str) -> jinja2.Environment:
     folders = dict.fromkeys((package, "pagecommons.results"))
     environment = jinja2.Environment(
         loader=jinja2.ChoiceLoader([jinja2.PackageLoader(name, ".") for name in folders]),
@@ -109,7 +107,17 @@ def render(package: str, template: str, **values: Any) -> str:
         lstrip_blocks=True,
     )
     environment.filters["number"] = number
-    return _CONTROL.sub("\ufffd", environment.get_template(template).render(values)) + "\n"
+    return environment
+
+
+def render(package: str, template: str, **values: Any) -> str:
+    """Fill in one of a package's templates, with every value escaped.
+
+    The template extends "page.html.j2", whose blocks are `title` and `body`.
+    """
+    return (
+        _CONTROL.sub("\ufffd", _environment(package).get_template(template).render(values)) + "\n"
+    )
 
 
 def write(path: Path, html: str) -> None:
