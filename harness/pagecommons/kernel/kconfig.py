@@ -3,14 +3,23 @@
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
-from pagecommons.base import textfile
+from pagecommons.base import textfile, ui
 from pagecommons.base.errors import InputError, suggest
 
-_SET = re.compile(r'CONFIG_(\w+)\s*=\s*("(?:[^"\\]|\\.)*"|[^\s"#]+)\s*(?:#.*)?', re.ASCII)
+_SET = re.compile(
+    r"CONFIG_([A-Za-z0-9_]+)\s*=\s*"
+    r'("(?:[^"\\]|\\.)*+"|[\u201c\u201e][^"\\\u201c\u201d]*[\u201c\u201d]|[^\s"#]+)\s*(?:#.*)?'
+)
+# All that Kconfig would keep as it stands.
+_VALUE = re.compile(r'[ymn]|-?[0-9]+|(?:0[xX])?[0-9a-fA-F]+|".*"')
 # Any spacing will do, since a near miss would pass for a comment.
-_UNSET = re.compile(r"#\s*CONFIG_([A-Za-z0-9_]+)\s+is\s+not\s+set\s*(?:#.*)?")
+_UNSET = re.compile(r"#\s*CONFIG_([A-Za-z0-9_]+)\s+(?i:is\s+not\s+set)\.?\s*(?:#.*)?")
+_NEARLY_UNSET = re.compile(r"#\s*CONFIG_\w+\s+(?:(?:is\s+)?(?:not\s*|un)|isn.t\s+)set", re.I)
+_ZERO_WIDTH = re.compile("[\u200b-\u200f\u2060\ufeff]")
+_MOST_EXPLAINED = 20
 # An entry runs to the next line that starts in the first column, comments aside.
 _ENTRY = re.compile(r"^[ \t]*(?:menu)?config[ \t]+(\w+).*\n((?:(?:[ \t#].*)?\n)*)", re.MULTILINE)
 _NAME = re.compile(r"^[ \t]*(?:menu)?config[ \t]+(\w+)", re.MULTILINE)
@@ -28,18 +37,42 @@ class Option:
 def parse(text: str, origin: str) -> dict[str, Option]:
     """Return the options in a fragment, by their names without CONFIG_."""
     options = {}
-    for number, line in enumerate(map(str.strip, text.split("\n")), start=1):
+    for number, line in enumerate(text.split("\n"), start=1):
         where = f"{origin}:{number}"
+        line = (line if _SET.fullmatch(line) else _ZERO_WIDTH.sub("", line)).strip()
         if match := _SET.fullmatch(line):
-            options[match[1]] = Option(match[2], where)
+            options[match[1]] = Option(_value(match[2], where), where)
         elif match := _UNSET.fullmatch(line):
             options[match[1]] = Option("n", where)
+        elif _NEARLY_UNSET.match(line):
+            _warn(f"{where}: this is a comment; to switch an option off, write CONFIG_NAME=n")
         elif line and not line.startswith("#"):
             raise InputError(
                 f"{where}: cannot read {line[:80]!r}; "
                 "write CONFIG_NAME=value or '# CONFIG_NAME is not set'"
             )
     return options
+
+
+def _value(text: str, where: str) -> str:
+    if text in ("Y", "M", "N"):
+        return text.lower()
+    if len(text) > 1 and text[0] in "\u201c\u201e" and text[-1] in "\u201c\u201d":
+        text = f'"{text[1:-1]}"'
+    if not _VALUE.fullmatch(text):
+        raise InputError(
+            f"{where}: cannot read the value {text[:80]!r}; "
+            "write y, m, n, a number, or text in straight double quotes"
+        )
+    if unseen := next((char for char in text if not char.isprintable() and char != "\t"), None):
+        _warn(f"{where}: the text has the character {unseen!a}, which the kernel gets as it is")
+    return text
+
+
+@cache
+def _warn(message: str) -> None:
+    """Say it once, though a command reads a fragment several times."""
+    ui.warn(message)
 
 
 def load(fragments: Iterable[Path]) -> dict[str, Option]:
@@ -69,14 +102,22 @@ def verify(wanted: Mapping[str, Option], config: str, kconfigs: Iterable[Path]) 
         return
     definitions = "\n".join(path.read_text(errors="replace") for path in kconfigs) + "\n"
     known = set(_NAME.findall(definitions))
+    wrong = [
+        (name, want)
+        for name, want in doubtful.items()
+        if name not in known or actual.get(name, "n") != want.value
+    ]
     problems = []
-    for name, want in doubtful.items():
+    # Each explanation searches all the definitions.
+    for name, want in wrong[:_MOST_EXPLAINED]:
         if name not in known:
             hint = _nearest(name, known)
             problems.append(f"{want.where}: this kernel has no option CONFIG_{name}.{hint}")
-        elif (got := actual.get(name, "n")) != want.value:
-            reason = _reason(name, want.value, definitions, actual)
+        else:
+            got, reason = actual.get(name, "n"), _reason(name, want.value, definitions, actual)
             problems.append(f"{want.where}: CONFIG_{name}={want.value} became {got}: {reason}")
+    if rest := [f"CONFIG_{name}" for name, _ in wrong[_MOST_EXPLAINED:]]:
+        problems.append(f"and {len(rest)} more: {' '.join(rest)}")
     if problems:
         raise InputError("\n    ".join(["the kernel cannot be configured as asked:", *problems]))
 
