@@ -124,6 +124,11 @@ class Filebench(Application):
         return {**self.METRICS, **{f"{kind}_pct": share for kind in self._engine.script.operations}}
 
     @property
+    def compiled_length(self) -> int:
+        """The length of the text that its engine gets."""
+        return self._engine.length
+
+    @property
     def about(self) -> Mapping[str, str]:
         return self._engine.about
 

@@ -24,6 +24,10 @@ class BuiltIn(Engine):
     plan: str
 
     @property
+    def length(self) -> int:
+        return len(self.plan)
+
+    @property
     def about(self) -> Mapping[str, str]:
         return {"engine": "built-in"}
 

@@ -53,6 +53,8 @@ def translate(script: Script, binary: Binary) -> str:
                 raise command.error(key, "is a parameter, which Filebench 1.5 fails to pass")
     pieces = [(1, _definition(random, binary)) for random in _randoms(script)]
     filesets, created = {fileset.name: fileset for fileset in script.filesets}, False
+    rates = script.named("eventgen")
+    paths = {str(command.get("path")) for command in script.definitions.values()}
     for command in script.commands:
         if command.name in ("define file", "define fileset"):
             if created:
@@ -62,12 +64,12 @@ def translate(script: Script, binary: Binary) -> str:
             pieces += [] if created else [(command.line, "create files")]
             created = True
         elif command.name == "system":
-            pieces.append((command.line, _system(command, script)))
+            pieces.append((command.line, _system(command, script, paths)))
         elif command.name == "set mode" and _arguments(command) not in _MODES:
             raise WmlError(command.line, f"unknown mode. Valid: {', '.join(_MODES)}.")
         elif command.name == "eventgen":
             # At rate 0, which means no limit, Filebench's timer would spin.
-            if command is script.named("eventgen")[-1] and command.get("rate"):
+            if command is rates[-1] and command.get("rate"):
                 pieces += _pieces(command)
         elif command.name in _KEPT:
             pieces += _pieces(command)
@@ -145,15 +147,14 @@ def _with(command: Command, values: Mapping[str, Value]) -> Command:
     return replace(command, attributes={**command.attributes, **added})
 
 
-def _system(command: Command, script: Script) -> str:
+def _system(command: Command, script: Script, paths: set[str]) -> str:
     match command.arguments:
         case (str(text),) if text and "\n" not in text:
-            paths = [c.get("path") for c in script.named("define file", "define fileset")]
 
             def expand(name: re.Match[str]) -> str:
                 if not isinstance(value := script.variables.get(name[1]), int | str):
                     raise WmlError(command.line, f"system: {name[0]} is not set to a constant")
-                return DATA if value in paths else _text(value)
+                return DATA if str(value) in paths else _text(value)
 
             return 'system "' + re.sub(r"(?<!\\)\$(\w+)", expand, text) + '"'
     raise WmlError(command.line, "system takes one line in quotation marks")

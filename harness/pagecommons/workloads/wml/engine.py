@@ -62,6 +62,11 @@ class Engine:
     duration: float
 
     @property
+    def length(self) -> int:
+        """That of the text which it runs."""
+        raise NotImplementedError
+
+    @property
     def about(self) -> Mapping[str, str]:
         """As for `Workload`."""
         raise NotImplementedError

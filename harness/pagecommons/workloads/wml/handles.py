@@ -24,7 +24,6 @@ def check(thread: Command, script: Script) -> list[Command]:
     if not all(map(_is_predictable, thread.body)):
         return []
     handles = _Handles()
-    access = {c.get("name"): c for c in script.named("define file", "define fileset")}
     # By then the loop repeats itself.
     for flowop in thread.body * 3:
         for _ in range(min(flowop.number("iters", 1), 2)):
@@ -32,7 +31,7 @@ def check(thread: Command, script: Script) -> list[Command]:
             if kind_of(flowop) in (*_READING, *_WRITING):
                 name = handles.filesets[flowop.number("fd", 0)]
                 barred = "writeonly" if kind_of(flowop) in _READING else "readonly"
-                if access[name].flag(barred):
+                if script.definitions[name].flag(barred):
                     raise WmlError(flowop.line, f"{flowop.name}: {name!r} is {barred}")
     return handles.deleting_open
 

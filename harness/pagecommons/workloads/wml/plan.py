@@ -3,6 +3,8 @@
 vm-images/tools/flowrun/plan.c reads the result, and trusts it to use each fd properly.
 """
 
+from collections.abc import Mapping
+
 from pagecommons.base.units import GIB, MIB
 from pagecommons.workloads.wml import handles
 from pagecommons.workloads.wml.script import Fileset, Script, kind_of, walk
@@ -33,19 +35,15 @@ def compile_plan(script: Script) -> str:
     """Return the text that flowrun reads."""
     _check_supported(script)
     rates = [command.number("rate", None) for command in script.named("eventgen")]
-    definitions = script.named("define file", "define fileset")
-    filesets = [_fileset(*pair) for pair in zip(script.filesets, definitions, strict=True)]
-    processes = [
-        process
-        for process in script.named("define process")
-        if any(thread.number("instances", 1) for thread in process.body)
-        for _ in range(process.number("instances", 1))
-    ]
-    threads = [
-        _thread(thread, number, script)
-        for number, process in enumerate(processes)
-        for thread in process.body
-    ]
+    filesets = [_fileset(each, script.definitions[each.name]) for each in script.filesets]
+    places = {fileset.name: index for index, fileset in enumerate(script.filesets)}
+    processes: list[list[str]] = []
+    for process in script.named("define process"):
+        if any(thread.number("instances", 1) for thread in process.body) and (
+            instances := process.number("instances", 1)
+        ):
+            processes += instances * [[_thread(each, script, places) for each in process.body]]
+    threads = [f"thread {number} {text}" for number, own in enumerate(processes) for text in own]
     head = _words("plan", rates[-1] if rates else 0, len(filesets), len(processes), len(threads))
     return "".join([head, *filesets, *threads])
 
@@ -89,34 +87,35 @@ def _fileset(fileset: Fileset, command: Command) -> str:
     )
 
 
-def _thread(thread: Command, process: int, script: Script) -> str:
+def _thread(thread: Command, script: Script, filesets: Mapping[str, int]) -> str:
     memsize = thread.number("memsize", 0)
-    head = _words("thread", process, thread.number("instances", 1), memsize, len(thread.body))
-    steps = [_step(flowop, thread, script) for flowop in thread.body]
+    head = _words(thread.number("instances", 1), memsize, len(thread.body))
+    names = {str(each.get("name")): n for n, each in reversed(list(enumerate(thread.body)))}
+    steps = [_step(flowop, memsize, filesets, names) for flowop in thread.body]
     if deleting_open := handles.check(thread, script):
         raise _lacks(deleting_open[0].line, "'deletefile' of an fd that is still open")
     return "".join([head, *steps])
 
 
-def _step(flowop: Command, thread: Command, script: Script) -> str:
-    filesets = [fileset.name for fileset in script.filesets]
+def _step(
+    flowop: Command, memsize: int, filesets: Mapping[str, int], flowops: Mapping[str, int]
+) -> str:
     name, fd = flowop.get("filename"), flowop.number("fd", 0, most=_LAST_FD)
     return _words(
-        *(kind_of(flowop), flowop.get("name"), -1 if name is None else filesets.index(str(name))),
-        *(fd, flowop.number("srcfd", 0, most=_LAST_FD) or fd, _target(flowop, thread)),
-        *(flowop.number("iters", 1, least=1), _iosize(flowop, thread.number("memsize", 0))),
+        *(kind_of(flowop), flowop.get("name"), -1 if name is None else filesets[str(name)]),
+        *(fd, flowop.number("srcfd", 0, most=_LAST_FD) or fd, _target(flowop, flowops)),
+        *(flowop.number("iters", 1, least=1), _iosize(flowop, memsize)),
         *(flowop.number("workingset", 0), flowop.number("value", 0, most=10**6)),
         *(int(flowop.flag(key)) for key in _FLAGS),
     )
 
 
-def _target(flowop: Command, thread: Command) -> int:
-    names, target = [other.get("name") for other in thread.body], flowop.get("target")
-    if target is None:
+def _target(flowop: Command, flowops: Mapping[str, int]) -> int:
+    if (target := flowop.get("target")) is None:
         return -1
-    if target not in names:
+    if str(target) not in flowops:
         raise flowop.error("target", f"{target!r} is not a flowop of this thread")
-    return names.index(target)
+    return flowops[str(target)]
 
 
 def _iosize(flowop: Command, memsize: int) -> int:

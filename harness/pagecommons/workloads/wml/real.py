@@ -40,6 +40,10 @@ class Real(Engine):
     definitions: str
 
     @property
+    def length(self) -> int:
+        return len(self.definitions)
+
+    @property
     def about(self) -> Mapping[str, str]:
         return {"engine": "filebench", "filebench_sha256": self.binary.sha256}
 

@@ -2,10 +2,13 @@
 
 import math
 import re
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections import ChainMap
+from collections.abc import Collection, Iterable, Iterator, Mapping, MutableMapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from pagecommons.base.errors import suggest
+from pagecommons.base.units import MIB, format_size
 from pagecommons.workloads.wml import sizes
 from pagecommons.workloads.wml.sizes import Sizes
 from pagecommons.workloads.wml.syntax import (
@@ -22,6 +25,9 @@ from pagecommons.workloads.wml.syntax import (
 MAX_ENTRIES = 1 << 20
 MAX_THREADS = 1000
 
+MAX_FLOWOPS = 250_000
+MAX_EXPANDED = 8 * MIB
+
 # Flowops that wait or end the run.  They are not operations.
 CONTROLS = words(
     "block bwlimit delay eventlimit finishonbytes finishoncount hog iopslimit opslimit print "
@@ -33,6 +39,10 @@ OPERATIONS = words(
 )
 _GROWING = ("aiowrite", "appendfile", "appendfilerand", "write", "writewholefile")
 
+_COMMANDS = words(
+    "create debug define domultisync echo enable eventgen foreach fscheck fsflush help list log "
+    "osprof psrun quit run set shutdown sleep stats system usage version warmup"
+)
 _FILE = "name path size prealloc paralloc reuse trusttree readonly writeonly cached"
 _ATTRIBUTES = {
     "define file": _FILE,
@@ -85,12 +95,17 @@ class Script:
         """Return the top-level commands that have one of these names."""
         return [command for command in self.commands if command.name in names]
 
-    @property
+    @cached_property
+    def definitions(self) -> Mapping[str, Command]:
+        """Each `define file` and `define fileset`, by name."""
+        return {str(c.get("name")): c for c in self.named("define file", "define fileset")}
+
+    @cached_property
     def flowops(self) -> list[Command]:
         """Every flowop, those in `define flowop` too."""
         return [command for command in walk(self.commands) if command.name.startswith("flowop ")]
 
-    @property
+    @cached_property
     def operations(self) -> list[str]:
         """The kinds of its flowops that count as operations."""
         return sorted({kind_of(flowop) for flowop in self.flowops} & OPERATIONS)
@@ -104,7 +119,7 @@ class Script:
     def bytes_read(self) -> int:
         """The size of the filesets that it opens to read, or of all if it names none."""
         reading = ("openfile", "read", "readwholefile")
-        names = [op.get("filename") for op in self.flowops if kind_of(op) in reading]
+        names = {str(op.get("filename") or "") for op in self.flowops if kind_of(op) in reading}
         read = [fileset for fileset in self.filesets if fileset.name in names]
         return sum(fileset.size for fileset in read or self.filesets)
 
@@ -146,6 +161,9 @@ def interpret(commands: list[Command], overrides: Mapping[str, Value]) -> Script
     variables = _variables(commands, overrides)
     setting = ("set", "define randvar")
     kept = tuple(_substitute(c, variables) for c in commands if c.name not in setting)
+    _check_expansion(kept, variables)
+    for command in kept:
+        _check_command(command)
     for command in walk(kept):
         _check_attributes(command)
     filesets = tuple(_fileset(c) for c in kept if c.name in ("define file", "define fileset"))
@@ -174,6 +192,9 @@ def _variables(commands: list[Command], overrides: Mapping[str, Value]) -> dict[
         if isinstance(value, Random):
             _check_attributes(value.source)
             value = Random(_substitute(value.source, found), name)
+            for key, attribute in value.source.attributes.items():
+                if any(isinstance(cell, Random) for cell in _cells(attribute.value)):
+                    raise value.source.error(key, "cannot be another random variable")
         found[name] = _resolve(value, found, line)
 
     for name, value in overrides.items():
@@ -200,10 +221,10 @@ def _resolve(value: Value, variables: Mapping[str, Value], line: int) -> Value:
     return variables[value.name]
 
 
-def _substitute(command: Command, variables: Mapping[str, Value]) -> Command:
+def _substitute(command: Command, variables: MutableMapping[str, Value]) -> Command:
     if command.name == "define flowop":
         own = [key[1:] for key in command.attributes if key.startswith("$")]
-        variables = {**variables, **{name: Variable(name) for name in own}}
+        variables = ChainMap({name: Variable(name) for name in own}, variables)
     attributes = {
         key: Attribute(found.name, _resolve(found.value, variables, found.line), found.line)
         for key, found in command.attributes.items()
@@ -214,6 +235,34 @@ def _substitute(command: Command, variables: Mapping[str, Value]) -> Command:
         attributes=attributes,
         body=tuple(_substitute(member, variables) for member in command.body),
     )
+
+
+def _cells(value: Value) -> Iterable[Value]:
+    return (cell for row in value for cell in row) if isinstance(value, tuple) else (value,)
+
+
+def _length(values: Iterable[Value]) -> int:
+    """Return about how long the values are when written out."""
+    return sum(
+        _length(found.value for found in cell.source.attributes.values())
+        if isinstance(cell, Random)
+        else len(str(cell)) + 1
+        for value in values
+        for cell in _cells(value)
+    )
+
+
+def _check_expansion(commands: Iterable[Command], variables: Mapping[str, Value]) -> None:
+    length = 0
+    for command in walk(commands):
+        values = [*command.arguments, *(found.value for found in command.attributes.values())]
+        if command.name == "system":
+            names = re.findall(r"\$(\w+)", str(command.arguments[0]) if command.arguments else "")
+            values += [variables.get(name, "") for name in names]
+        for cell in (cell for value in values for cell in _cells(value)):
+            if (length := length + _length([cell])) > MAX_EXPANDED:
+                limit = format_size(MAX_EXPANDED)
+                raise WmlError(command.line, f"the variables expand past the limit of {limit}")
 
 
 def _check_attributes(command: Command) -> None:
@@ -230,6 +279,15 @@ def _check_attributes(command: Command) -> None:
         name = command.get("name")
         if not isinstance(name, str) or not _NAME.fullmatch(name):
             raise command.error("name", "must be a letter, then up to 99 letters, digits, ._-")
+
+
+def _check_command(command: Command) -> None:
+    """Refuse what no Filebench has.  Each engine refuses what it alone lacks."""
+    word = command.name.partition(" ")[0]
+    if word in KEYWORDS:
+        raise WmlError(command.line, f"expected a comma before {word!r}")
+    if word not in _COMMANDS:
+        raise WmlError(command.line, f"unknown command {word!r}. {suggest(word, _COMMANDS)}")
 
 
 def _fileset(command: Command) -> Fileset:
@@ -261,11 +319,11 @@ def _seconds(commands: tuple[Command, ...]) -> int | None:
 
 
 def _check_names(script: Script) -> None:
-    filesets: list[str] = []
+    filesets: set[str] = set()
     for command in script.named("define file", "define fileset"):
-        if command.get("name") in filesets:
+        if str(command.get("name")) in filesets:
             raise command.error("name", f"{command.get('name')!r} is taken")
-        filesets.append(str(command.get("name")))
+        filesets.add(str(command.get("name")))
     composites = {str(command.get("name")) for command in script.named("define flowop")}
     kinds, names = (
         OPERATIONS | CONTROLS | composites,
@@ -290,5 +348,12 @@ def _check_totals(script: Script) -> None:
         raise WmlError(None, "it needs a file or a fileset, and a process with threads that use it")
     if threads > MAX_THREADS:
         raise WmlError(None, f"it has {threads} threads, and the limit is {MAX_THREADS}")
+    flowops = 0
+    for process in script.named("define process"):
+        if any(thread.number("instances", 1) for thread in process.body):
+            flowops += process.number("instances", 1) * sum(len(t.body) for t in process.body)
+        if flowops > MAX_FLOWOPS:
+            problem = f"times the flowops exceeds the limit of {MAX_FLOWOPS:,}"
+            raise process.error("instances", problem)
     for command in script.named("eventgen"):
         command.number("rate", None, most=10**9)

@@ -7,11 +7,14 @@ from typing import TypeAlias
 
 from pagecommons.base.units import GIB, KIB, MIB
 
-_TOKEN = re.compile(r'\s+|#.*|("[^"]*"?|[{}()=,]|[^\s{}()=,"#]+)')
+_CURLY = '[\u201c\u201e][^"\n\u201c\u201d\u201e]*[\u201c\u201d]'
+_TOKEN = re.compile(rf'[\s\u200b]+|#.*|({_CURLY})|("[^"]*"?|[{{}}()=,]|[^\s\u200b{{}}()=,"#]+)')
 _NUMBER = re.compile(r"(-?[0-9]{1,18})([kmg]?)", re.IGNORECASE)
 _UNITS = {"": 1, "k": KIB, "m": MIB, "g": GIB}
 _VARIABLE = re.compile(r"\$[A-Za-z]\w*", re.ASCII)
 _PUNCTUATION = frozenset("{}()=,")
+# As in Filebench, one of these begins a command wherever it is on its line.
+_BEGINNING = ("create", "define", "echo", "eventgen", "psrun", "run", "set", "system", "usage")
 _SYNONYMS = {"filesetname": "filename", "filesize": "size"}
 
 
@@ -115,9 +118,14 @@ class _Reader:
         self._tokens: list[tuple[str, int]] = []
         line = 1
         for match in _TOKEN.finditer(text):
-            if match[1]:
-                self._tokens.append((match[1], line))
+            if token := f'"{match[1][1:-1]}"' if match[1] else match[2]:
+                self._tokens.append((token, line))
             line += match[0].count("\n")
+        # One that is left open takes the next for its end, so the file's last is only a victim.
+        quoted = [(token, line) for token, line in self._tokens if token.startswith('"')]
+        if quoted and quoted[-1][0].count('"') == 1:
+            first = next((line for token, line in quoted if "\n" in token), quoted[-1][1])
+            raise WmlError(first, "a quotation mark is not closed")
         self._last_line = 1
         self._tokens.reverse()
 
@@ -146,8 +154,11 @@ class _Reader:
             return Command(name, line, (), self._attributes(), self._block("flowop"))
         if name.startswith("define ") or name == "eventgen":
             return Command(name, line, (), self._attributes())
-        arguments = []
+        arguments: list[Value] = []
+        prose = name in ("echo", "usage") and not self.peek().startswith('"')
         while self.peek() and self.line == self._last_line:
+            if self.peek() in _BEGINNING and not prose:
+                break
             arguments.append(self._take() if self.peek() in _PUNCTUATION else self._plain())
         return Command(name, line, tuple(arguments))
 
@@ -205,8 +216,6 @@ class _Reader:
             return self._variable()
         line, text = self.line, self._word("a value")
         if text.startswith('"'):
-            if len(text) < 2 or not text.endswith('"'):
-                raise WmlError(line, "a quotation mark is not closed")
             return text[1:-1]
         if number := _NUMBER.fullmatch(text):
             return int(number[1]) * _UNITS[number[2].lower()]
