@@ -8,10 +8,11 @@ from typing import Annotated, Any, Self
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationError, model_validator
 
 from pagecommons.base import textfile, tomlfile
-from pagecommons.base.errors import InputError
+from pagecommons.base.errors import InputError, shorten
 from pagecommons.base.settings import BadKeyError, Context, HostPath, Settings
 from pagecommons.base.units import MIB, format_size, parse_duration, parse_size
 
+_MOST_EXPLAINED = 20
 _SHAPES = {
     "missing": "this key is required",
     "model_type": "must be a table",
@@ -144,14 +145,19 @@ class Config(Settings):
 
 def load(path: Path) -> Config:
     """Read a file.  A relative path in it starts from its folder."""
-    table = tomlfile.parse(path, textfile.read(path))
+    text = textfile.read(path)
+    table = tomlfile.parse(path, text)
     try:
         return Config.model_validate(table, context=Context({}, path.parent))
     except ValidationError as error:
-        raise InputError("\n".join(f"{path}: {_explain(e)}" for e in error.errors())) from None
+        mistakes, lines = error.errors(include_url=False), tomlfile.Lines(path, text)
+    messages = [f"{path}: {_explain(each, lines)}" for each in mistakes[:_MOST_EXPLAINED]]
+    if rest := mistakes[_MOST_EXPLAINED:]:
+        messages.append(f"and {len(rest)} more")
+    raise InputError("\n".join(messages))
 
 
-def _explain(error: Any) -> str:
+def _explain(error: Any, lines: tomlfile.Lines) -> str:
     keys = [str(key) for key in error["loc"] if key != "[key]"]
     cause = error.get("ctx", {}).get("error")
     problem = str(cause or _SHAPES.get(error["type"], error["msg"]))
@@ -161,5 +167,6 @@ def _explain(error: Any) -> str:
             problem = "belongs at the top of the file, before any [table]"
         elif keys != ["host"] and cause.key in Host.model_fields:
             problem = "belongs under [host]"
-        keys.append(cause.key)
-    return f"{'.'.join(key if key.isprintable() else repr(key) for key in keys)}: {problem}"
+        keys += [cause.key] if keys else cause.key.split(".")
+    spelt = ".".join(key if key.isprintable() else repr(key) for key in keys)
+    return shorten(f"{spelt}: {problem}") + lines.of(tuple(keys))

@@ -19,6 +19,10 @@ from pydantic import (
 from pagecommons.base.errors import InputError, choose, suggest
 from pagecommons.base.units import parse_duration, parse_size
 
+MAX_SIZE = (1 << 63) - 1
+MAX_TERMS = 100
+MAX_PATH_BYTES = 4095
+
 _MULTIPLE = re.compile(r"\s*(\d{1,9}(?:\.\d{1,9})?|\.\d{1,9})\s*[x×*]\s*(\S+)\s*", re.IGNORECASE)
 
 
@@ -56,6 +60,8 @@ class Settings(BaseModel):
 def resolve_size(text: str, memories: Mapping[str, int]) -> int:
     """Return the bytes in a sum of sizes and multiples of `memories`: "2 x RAM + 64 MiB"."""
     by_name = {name.lower(): size for name, size in memories.items()}
+    if text.count("+") >= MAX_TERMS:
+        raise InputError(f"a sum of sizes exceeds the limit of {MAX_TERMS} terms")
     total = 0
     for term in text.split("+"):
         if not (multiple := _MULTIPLE.fullmatch(term)):
@@ -66,6 +72,8 @@ def resolve_size(text: str, memories: Mapping[str, int]) -> int:
             raise InputError(
                 f"no memory size {multiple[2]!r} here. {suggest(multiple[2], memories)}"
             )
+    if total > MAX_SIZE:
+        raise InputError(f"{text!r} exceeds the limit: a size is less than 8 EiB")
     return total
 
 
@@ -83,11 +91,18 @@ def _duration(value: object) -> float:
         raise ValueError(str(error)) from error
 
 
-def _host_path(text: str, info: ValidationInfo) -> str:
+def host_path(text: str, folder: Path) -> Path:
+    """Return the path that a file in `folder` means, or raise ValueError."""
     if not text or "\0" in text:
         raise ValueError(f"{text!r} is not a path")
+    if len(os.fsencode(text)) > MAX_PATH_BYTES:
+        raise ValueError(f"the path exceeds the limit of {MAX_PATH_BYTES} bytes")
+    return folder.absolute() / os.path.expanduser(text)  # noqa: PTH111 (Path's may raise)
+
+
+def _host_path(text: str, info: ValidationInfo) -> str:
     folder = info.context.folder if isinstance(info.context, Context) else Path()
-    return str(folder.absolute() / os.path.expanduser(text))  # noqa: PTH111 (Path's may raise)
+    return str(host_path(text, folder))
 
 
 def one_of(what: str, valid: Iterable[str]) -> BeforeValidator:

@@ -9,7 +9,7 @@ KIB = 1 << 10
 MIB = 1 << 20
 GIB = 1 << 30
 
-_QUANTITY = re.compile(r"\s*(\d{1,18}(?:\.\d{0,18})?|\.\d{1,18})\s*([a-z]*)\s*", re.IGNORECASE)
+_QUANTITY = re.compile(r"\s*(\d{1,18}(?:\.\d{0,18})?|\.\d{1,18})\s*+([a-z]*)\s*", re.IGNORECASE)
 
 # As in QEMU and fio, "MB" is a mebibyte too.
 _BYTES = {"b": 1} | {

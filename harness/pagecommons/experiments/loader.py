@@ -2,19 +2,39 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 from pagecommons.base import textfile, tomlfile
 from pagecommons.base.errors import InputError, choose
-from pagecommons.experiments import watch
+from pagecommons.experiments import expansion, watch
 from pagecommons.experiments.experiment import Experiment, Setup
 from pagecommons.experiments.resolver import Resolver
-from pagecommons.experiments.schema import FORMAT, SCALES, Case, File, Table, Target, Variant
+from pagecommons.experiments.schema import (
+    FORMAT,
+    SCALES,
+    Branch,
+    Case,
+    File,
+    Table,
+    Target,
+    Variant,
+)
 from pagecommons.experiments.tables import MAX_NAME_BYTES, KeyPath, Merged, Mistake, pick, validate
 
 MAX_SETUPS = 1000
+MAX_TRIALS = 100_000
 
 _BUILT_IN = Path(__file__).parent
+
+
+@dataclass(frozen=True)
+class _Scope:
+    """What a target may name in one case, or in all."""
+
+    variants: set[str]
+    metrics: dict[str | None, set[str]]  # by guest; None: of any
 
 
 def built_in() -> dict[str, Path]:
@@ -54,12 +74,16 @@ def parse(
         cases, variants = _branches(file)
         baseline = file.baseline or next(iter(variants))
         resolver = Resolver(file, path.parent, cases, variants, baseline, given or {})
-        by_scale = {each: resolver.setups(each) for each in dict.fromkeys((scale, *SCALES))}
-        _check_metrics(by_scale[scale])
-        _check_targets(file, by_scale[scale])
+        for each in SCALES:
+            _check_trials(file, cases, len(variants), each)
+            expansion.check(file, resolver.stacks(each), path.parent)
+        setups = resolver.setups(scale)
+        for each in _other_scales(file, scale):
+            resolver.setups(each)
+        _check_metrics(setups)
+        _check_targets(file, setups)
     except Mistake as mistake:
-        raise InputError(f"{path}: {mistake}") from None
-    scaled = file.scales.get(scale)
+        raise InputError(f"{path}: {mistake}{tomlfile.Lines(path, text).of(mistake.key)}") from None
     return Experiment(
         name=path.stem,
         path=path.absolute(),
@@ -69,18 +93,37 @@ def parse(
         scale=scale,
         topology=file.topology,
         baseline=baseline,
-        repeats=(scaled and scaled.repeats) or file.repeats,
+        repeats=_repeats(file, scale) or file.repeats,
         seed=file.seed,
-        setups=by_scale[scale],
+        setups=setups,
         targets=file.targets,
         valid_if=file.valid_if,
         case_repeats={name: n for name, case in cases.items() if (n := _repeats(case, scale))},
     )
 
 
-def _repeats(case: Case, scale: str) -> int | None:
-    scaled = case.scales.get(scale)
-    return (scaled and scaled.repeats) or case.repeats
+def _repeats(layer: File | Case, scale: str) -> int | None:
+    scaled = layer.scales.get(scale)
+    return (scaled and scaled.repeats) or layer.repeats
+
+
+def _other_scales(file: File, scale: str) -> list[str]:
+    """Return the scales that may resolve differently.  Those that nothing names are alike."""
+    layers: list[File | Branch] = [file, *file.cases.values(), *file.variants.values()]
+    named = {each for layer in layers for each in layer.scales}
+    unnamed = next((each for each in (scale, *SCALES) if each not in named), None)
+    return [each for each in SCALES if each != scale and each in (*named, unnamed)]
+
+
+def _check_trials(file: File, cases: Mapping[str, Case], variants: int, scale: str) -> None:
+    usual = _repeats(file, scale) or file.repeats
+    trials = sum(
+        (len(set(case.variants or ())) or variants) * (_repeats(case, scale) or usual)
+        for case in cases.values()
+    )
+    if trials > MAX_TRIALS:
+        problem = f"cases times variants times repeats is {trials:,} at scale {scale}"
+        raise Mistake(("repeats",), f"{problem}, and the limit is {MAX_TRIALS:,}")
 
 
 def _file(table: Table) -> File:
@@ -135,36 +178,38 @@ def _check_metrics(setups: list[Setup]) -> None:
 
 
 def _check_targets(file: File, setups: list[Setup]) -> None:
+    @cache
+    def scope(case: str | None) -> _Scope:
+        among = [setup for setup in setups if case in (None, setup.case)]
+        metrics: dict[str | None, set[str]] = {}
+        for setup in among:
+            for vm in setup.measured:
+                names = setup.metrics(vm)
+                for key in (None, vm):
+                    metrics.setdefault(key, set()).update(names)
+        return _Scope({setup.variant for setup in among}, metrics)
+
+    cases = {setup.case for setup in setups}
     for section, targets in (("targets", file.targets), ("valid_if", file.valid_if)):
         for index, target in enumerate(targets):
-            _check_target((section, index), target, setups)
+            for key in ("case", "relative_to_case"):
+                if (name := getattr(target, key)) is not None:
+                    pick((section, index, key), "case", name, cases)
+            compared = scope(target.relative_to_case or target.case)
+            _check_target((section, index), target, scope(target.case), compared)
 
 
-def _check_target(where: KeyPath, target: Target, setups: list[Setup]) -> None:
-    def of_case(key: str, name: str | None, default: list[Setup]) -> list[Setup]:
-        if name is None:
-            return default
-        pick((*where, key), "case", name, {setup.case for setup in setups})
-        return [setup for setup in setups if setup.case == name]
-
-    def check_metric(key: str, name: str, among: list[Setup]) -> None:
-        guests = [(s, vm) for s in among for vm in s.measured if target.vm in (None, vm)]
-        pick((*where, key), "metric", name, {each for s, vm in guests for each in s.metrics(vm)})
-
-    covered = of_case("case", target.case, setups)
-    compared = of_case("relative_to_case", target.relative_to_case, covered)
+def _check_target(where: KeyPath, target: Target, covered: _Scope, compared: _Scope) -> None:
     for name in target.variants:
         key = "best_of" if target.best_of else "variant"
-        pick((*where, key), "variant", name, {setup.variant for setup in covered})
+        pick((*where, key), "variant", name, covered.variants)
         if target.relative_to is None:
-            pick(
-                (*where, "relative_to_case"), "variant there:", name, {s.variant for s in compared}
-            )
+            pick((*where, "relative_to_case"), "variant there:", name, compared.variants)
     if target.relative_to is not None:
-        pick((*where, "relative_to"), "variant", target.relative_to, {s.variant for s in compared})
+        pick((*where, "relative_to"), "variant", target.relative_to, compared.variants)
     if target.vm is not None:
-        measured = {vm for setup in covered for vm in setup.measured}
-        pick((*where, "vm"), "measured guest", target.vm, measured)
-    check_metric("metric", target.metric, covered)
+        pick((*where, "vm"), "measured guest", target.vm, filter(None, covered.metrics))
+    pick((*where, "metric"), "metric", target.metric, covered.metrics[target.vm])
     if target.relative_to_metric is not None:
-        check_metric("relative_to_metric", target.relative_to_metric, compared)
+        valid = compared.metrics.get(target.vm, ())
+        pick((*where, "relative_to_metric"), "metric", target.relative_to_metric, valid)

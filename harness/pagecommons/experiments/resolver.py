@@ -7,7 +7,7 @@ from pathlib import Path
 
 from pagecommons.base.errors import suggest
 from pagecommons.base.settings import BadKeyError, Context
-from pagecommons.experiments import roster
+from pagecommons.experiments import expansion, roster
 from pagecommons.experiments.experiment import (
     STEADY_METRICS,
     SWAP_METRICS,
@@ -39,7 +39,7 @@ from pagecommons.experiments.tables import (
 )
 from pagecommons.machine import HOST
 from pagecommons.machine.disk import MAX_VOLUMES
-from pagecommons.machine.spec import host_memory
+from pagecommons.machine.spec import MAX_NODES, host_memory
 from pagecommons.systems import system
 from pagecommons.workloads import workload
 
@@ -57,30 +57,39 @@ class Resolver:
 
     def setups(self, scale: str) -> list[Setup]:
         """Return the variants of every case, at one scale."""
-        return [setup for case in self.cases for setup in self._case(case, scale)]
+        stacks, compiled = self.stacks(scale), expansion.Text()
+        return [setup for case in self.cases for setup in self._case(case, stacks, compiled)]
 
-    def _case(self, case: str, scale: str) -> list[Setup]:
-        merged = {
-            variant: merge(
+    def stacks(self, scale: str) -> expansion.Stacks:
+        """Return the layers of every case and variant, at one scale."""
+        return {
+            (case, variant): [
                 *_scaled((), self.file, scale),
                 *_scaled(("cases", case), self.cases[case], scale),
                 *_scaled(("variants", variant), layer, scale),
                 (("variants", variant, "cases", case), layer.cases.get(case, Layer())),
-            )
+            ]
+            for case in self.cases
             for variant, layer in self.variants.items()
         }
+
+    def _case(self, case: str, stacks: expansion.Stacks, compiled: expansion.Text) -> list[Setup]:
+        merged = {variant: merge(*stacks[case, variant]) for variant in self.variants}
         guests = {name: roster.resolve(each, self.file.topology) for name, each in merged.items()}
-        setups = []
+        setups, wanted = [], set(self.cases[case].variants or merged)
         for variant, tables in merged.items():
-            if variant not in (self.cases[case].variants or merged):
+            if variant not in wanted:
                 continue
             if not tables["workloads"]:
                 raise Mistake(("workloads",), "is required: add a table such as [workloads.fio]")
-            own = guests[variant]
-            first, *others = (
-                self._workload(table, own, guests[self.baseline])
-                for table in tables["workloads"].values()
-            )
+            if len(tables["workloads"]) > MAX_NODES * MAX_VOLUMES:
+                raise Mistake(("workloads",), f"a guest runs at most {MAX_VOLUMES} workloads")
+            own, loads = guests[variant], []
+            for table in tables["workloads"].values():
+                loads.append(self._workload(table, own, guests[self.baseline]))
+                # What a workload file expands to is not known before it is compiled.
+                compiled.add(table.where, getattr(loads[-1].settings, "compiled_length", 0))
+            first, *others = loads
             systems = _systems(tables["systems"], own)
             kernel = self.variants[variant].kernel
             setup = Setup(case, variant, own, first, systems, kernel, tuple(others))

@@ -2,14 +2,15 @@
 
 import json
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import TypeVar
 
 from pydantic import ValidationError
 
-from pagecommons.base.errors import suggest
+from pagecommons.base.errors import shorten, suggest
 from pagecommons.base.settings import BadKeyError, Settings
+from pagecommons.base.tomlfile import KeyPath as KeyPath
 from pagecommons.experiments.schema import Layer, Table
 
 MAX_NAME_BYTES = 64
@@ -25,7 +26,6 @@ _EXPECTED = {
     "string_type": "text in quotes",
 }
 
-KeyPath = tuple[str | int, ...]
 S = TypeVar("S", bound=Settings)
 
 
@@ -33,7 +33,8 @@ class Mistake(Exception):
     """What is wrong with one key of the file."""
 
     def __init__(self, key: KeyPath, problem: str) -> None:
-        super().__init__(f"{_spell(key)}: {problem}")
+        super().__init__(shorten(f"{_spell(key)}: {problem}"))
+        self.key = key
 
 
 @dataclass
@@ -76,7 +77,9 @@ def validate(model: type[S], table: Merged, memories: Mapping[str, int] | None =
     try:
         return model.model_validate(table.values, context=memories)
     except ValidationError as invalid:
-        error = invalid.errors()[0]
+        error = invalid.errors(include_url=False)[0]
+    except OSError as unreadable:
+        raise Mistake(table.where, str(unreadable)) from None
     key, cause = error["loc"], error.get("ctx", {}).get("error")
     if isinstance(cause, BadKeyError):
         key = (*key, cause.key)
@@ -92,7 +95,7 @@ def validate(model: type[S], table: Merged, memories: Mapping[str, int] | None =
 
 
 def pick(key: KeyPath, what: str, name: object, valid: Iterable[str]) -> str:
-    names = list(valid)
+    names = valid if isinstance(valid, Collection) else list(valid)
     if not isinstance(name, str) or name not in names:
         raise Mistake(key, f"unknown {what} {name!r}. {suggest(str(name), names)}")
     return name
