@@ -56,6 +56,14 @@ def test_what_is_not_text_is_refused_at_its_line(tmp_path, data, line):
         textfile.read(tmp_path / "f")
 
 
+def test_a_stray_nul_matters_only_outside_a_comment(tmp_path):
+    (tmp_path / "f").write_text("# why\0\nCONFIG_A=y")
+    assert list(kconfig.load([tmp_path / "f"])) == ["A"]
+    (tmp_path / "f").write_text("# why\nCONFIG_A=y\0")
+    with pytest.raises(InputError, match="f:2: cannot read"):
+        kconfig.load([tmp_path / "f"])
+
+
 def test_joined_files_lose_each_bom(tmp_path):
     (tmp_path / "f").write_bytes("a\r\n".encode("utf-8-sig") * 2)
     assert textfile.read(tmp_path / "f") == "a\na\n"

@@ -16,6 +16,8 @@ SIZE_LIMIT = MIB
 PIPE_WAIT_S = 5
 
 _LINE_END = re.compile("\r\n?|\n")
+# As in UTF-16 without a BOM, or in what a crash has left.  A stray one may be in a comment.
+_ZEROS = re.compile(r"\A.?\x00|\x00{16}", re.DOTALL)
 # A pipe gives its bytes once, and a command reads a file to check it and again to use it.
 _piped: dict[tuple[Path, int, int], bytes] = {}
 
@@ -36,9 +38,8 @@ def read(path: Path) -> str:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
         raise _not_text(path, data[: error.start].decode(encoding)) from error
-    # As in UTF-16 without a BOM, or in what a crash has left.
-    if "\0" in text:
-        raise _not_text(path, text.partition("\0")[0])
+    if zeros := _ZEROS.search(text):
+        raise _not_text(path, text[: zeros.start()])
     # Files that were joined keep a BOM each.
     return re.sub("(?m)^\ufeff+", "", _LINE_END.sub("\n", text))
 

@@ -40,9 +40,10 @@ OPERATIONS = words(
 _GROWING = ("aiowrite", "appendfile", "appendfilerand", "write", "writewholefile")
 
 _COMMANDS = words(
-    "create debug define domultisync echo enable eventgen foreach fscheck fsflush help list log "
-    "osprof psrun quit run set shutdown sleep stats system usage version warmup"
+    "create debug define echo enable eventgen list psrun run set sleep system usage version"
 )
+# Of Filebench's, those that neither engine takes.
+_REFUSED = words("domultisync foreach fscheck fsflush help log osprof quit shutdown stats warmup")
 _FILE = "name path size prealloc paralloc reuse trusttree readonly writeonly cached"
 _ATTRIBUTES = {
     "define file": _FILE,
@@ -286,7 +287,7 @@ def _check_command(command: Command) -> None:
     word = command.name.partition(" ")[0]
     if word in KEYWORDS:
         raise WmlError(command.line, f"expected a comma before {word!r}")
-    if word not in _COMMANDS:
+    if word not in _COMMANDS | _REFUSED:
         raise WmlError(command.line, f"unknown command {word!r}. {suggest(word, _COMMANDS)}")
 
 
