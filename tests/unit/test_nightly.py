@@ -146,6 +146,15 @@ def test_a_runner_that_is_plainly_broken_runs_nothing_and_still_reports(
     assert {case.result for case in nights.xml.values()} == {"error", "skipped"}
 
 
+def test_a_kvm_that_opens_and_runs_nothing_ends_the_night_after_the_builds(nights, monkeypatch):
+    monkeypatch.setattr(accelerator, "DEVICE", nights.file)
+    monkeypatch.setattr(accelerator, "_boot_problem", lambda *_, **__: "a guest printed nothing")
+    monkeypatch.setattr(blame, "build_kernel", str)
+    assert nights.night("--accel", "kvm") == BROKEN
+    assert nights.ran == ["build perf", "build debug"]
+    assert "KVM cannot be used: a guest printed nothing" in nights.summary
+
+
 def test_a_slowdown_is_flagged_until_it_is_accepted(nights):
     nights.measure()
     nights.usual["three:b"] = SLOW

@@ -8,7 +8,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from pagecommons.base import cache, host, junit
+from pagecommons.base.errors import PagecommonsError
 from pagecommons.base.units import MIB, format_size
+from pagecommons.kernel import build_kernel
 from pagecommons.machine import accelerator
 
 # With less, a disk is as good as full.
@@ -45,6 +47,15 @@ def problems(history: Path, accel: str, testing: bool) -> list[str]:
         if (free := shutil.disk_usage(folder).free) < _LEAST_SPACE:
             found.append(f"the disk of {folder} is full: {format_size(free)} free")
     return found
+
+
+def kvm_problems(flavour: str) -> list[str]:
+    """Return why KVM runs no guest, given a kernel that is built.  Its device may open even so."""
+    try:
+        accelerator.choose_accelerator("kvm", build_kernel(flavour))
+    except PagecommonsError as error:
+        return [str(error)] if _shows(str(error)) else []
+    return []
 
 
 def is_the_runners(stage: str, status: int, message: str, cases: Sequence[junit.Case]) -> bool:

@@ -65,10 +65,8 @@ class _Runner:
         self._history.point_to(night)
         ui.say(f"Night {night.number} goes to {self._folder}")
         try:
-            if self._runner_is_fit():
-                for stage in ("build", *night.stages):
-                    self._stage(stage)
-                night.entries += judge.across_cases(self._runs)
+            if problems := self._work():
+                self._give_up(problems)
             night.state = "complete"
         finally:
             if night.state == "running":
@@ -88,15 +86,27 @@ class _Runner:
     def _problems(self) -> list[str]:
         return blame.problems(self._folder, self._options.accel, "tests" in self._night.stages)
 
-    def _runner_is_fit(self) -> bool:
-        problems = self._problems()
-        if problems:
-            for entry in self._night.entries:
+    def _work(self) -> list[str]:
+        """Run every stage, or return why this machine cannot."""
+        night = self._night
+        if problems := self._problems():
+            return problems
+        self._stage("build")
+        built = [entry.name for entry in night.of("build") if entry.status == "passed"]
+        if night.accel == "kvm" and built and (problems := blame.kvm_problems(built[0])):
+            return problems
+        for stage in night.stages:
+            self._stage(stage)
+        night.entries += judge.across_cases(self._runs)
+        return []
+
+    def _give_up(self, problems: Sequence[str]) -> None:
+        for entry in self._night.entries:
+            if entry.status == "not run":
                 entry.settle("not run", "the runner is broken")
-            found = Entry(stage="runner", name="the runner")
-            found.settle("broken", "; ".join(problems))
-            self._night.entries.insert(0, found)
-        return not problems
+        found = Entry(stage="runner", name="the runner")
+        found.settle("broken", "; ".join(problems))
+        self._night.entries.insert(0, found)
 
     def _stage(self, stage: str) -> None:
         """Run a stage's steps, in the budget's order, until its time is up."""
