@@ -3,7 +3,7 @@
 import os
 import re
 import shutil
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 from pagecommons.base import cache, process, ui
@@ -58,6 +58,7 @@ class Workspace:
         self.module = folder / "module"
         self.log = folder / "build.log"
         self._folder = folder
+        self._index = folder / "index"
         # Messages name the user's own files, so that an editor can jump to them.
         self.shown_as: dict[Path, Path] = {}
 
@@ -80,7 +81,7 @@ class Workspace:
         self._set_stamp("built", "")
         self.source.mkdir(exist_ok=True)
         self.objects.mkdir(exist_ok=True)
-        git = Git(tree.repository, self.source, self._folder / "index")
+        git = Git(tree.repository, self.source, self._index)
         git.drop_stale_lock()
         git("read-tree", "--reset", "-u", tree.id)
         return git
@@ -96,10 +97,14 @@ class Workspace:
         tiny = kconfig.parse(config.read_text(), str(config))
         kept = {name: option for name, option in tiny.items() if name not in options}
         config.write_text(kconfig.render({**kept, **options}))
-        self.make("olddefconfig")
+        self._complete(config)
         files = git("ls-files", "-z", "*Kconfig*").split("\0")
         kconfig.verify(options, config.read_text(), (self.source / f for f in files if f))
         self._set_stamp("configured", stamp)
+
+    def _complete(self, config: Path) -> None:
+        """Give a value to each option that a .config does not name."""
+        self.make("olddefconfig")
 
     def enabled(self, name: str) -> bool:
         """Return whether the configuration has an option built in."""
@@ -109,18 +114,18 @@ class Workspace:
         """Return a make target, unless the kernel has no support for modules."""
         return [target] if self.enabled("MODULES") else []
 
+    def progress(self) -> Callable[[], str]:
+        """Return a function that says how many files have been compiled since this call."""
+        start = self.log.stat().st_size
+        return lambda: f"{len(_COMPILED.findall(self.log.read_bytes()[start:]))} files"
+
     def compile(self, title: str, *arguments: str) -> None:
         """Run a long make, with progress, and pass on the compiler's warnings."""
-        start = self.log.stat().st_size
-
-        def progress() -> str:
-            return f"{len(_COMPILED.findall(self.log.read_bytes()[start:]))} files"
-
         # Line tables turn a crash's addresses into lines, at little cost in time.
         # Following each local variable through the optimiser would cost a tenth more.
         full = self.enabled("DEBUG_INFO")
         flags = [f"KCFLAGS={'-fno-var-tracking-assignments' if full else '-g1'}"]
-        with ui.step(f"Compiling {title}", progress):
+        with ui.step(f"Compiling {title}", self.progress()):
             output = self.make(f"-j{len(os.sched_getaffinity(0))}", *flags, *arguments)
         warnings = [line for line in output if "warning:" in line.lower()]
         for line in warnings[:_QUOTED_LINES]:
@@ -128,6 +133,17 @@ class Workspace:
 
     def make(self, *arguments: str) -> list[str]:
         """Run make, and return the lines that it added to the log."""
+        output, succeeded = self.attempt(*arguments)
+        if not succeeded:
+            raise self.failure(output)
+        return output.splitlines()
+
+    def failure(self, output: str) -> BuildError:
+        """Return the error for a make that failed with this output."""
+        return BuildError(f"the build failed:\n{_cause(output)}\nThe full log is {self.log}")
+
+    def attempt(self, *arguments: str) -> tuple[str, bool]:
+        """Run make; return what it added to the log, and whether it succeeded."""
         start = self.log.stat().st_size
         passed = {name: os.environ[name] for name in ("HOME", "TMPDIR") if name in os.environ}
         path = f"{os.environ.get('PATH', os.defpath)}:{process.SYSTEM_PATH}"
@@ -142,9 +158,7 @@ class Workspace:
         output = self.log.read_bytes()[start:].decode(errors="replace")
         for ours, theirs in self.shown_as.items():
             output = output.replace(f"{ours}/", f"{theirs}/")
-        if result.returncode:
-            raise BuildError(f"the build failed:\n{_cause(output)}\nThe full log is {self.log}")
-        return output.splitlines()
+        return output, not result.returncode
 
     def install(self, entry: Path) -> None:
         """Copy the finished kernel, with the modules of its own tree, into a cache entry."""

@@ -43,7 +43,7 @@ def build(workspace: Workspace, files: Mapping[str, bytes], kernel: Path, entry:
     """Fill `entry` with the modules of an installed kernel and with our own."""
     if not workspace.enabled("MODULES"):
         raise InputError("module/ needs CONFIG_MODULES=y, which a fragment has switched off")
-    _mirror(files, workspace.module)
+    mirror(files, workspace.module)
     workspace.compile("module/", f"M={workspace.module}", "modules")
     shutil.copytree(kernel / "modules", entry, dirs_exist_ok=True)
     places = (f"INSTALL_MOD_PATH={entry}", f"INSTALL_MOD_DIR={INSTALLED_IN}")
@@ -52,7 +52,7 @@ def build(workspace: Workspace, files: Mapping[str, bytes], kernel: Path, entry:
     process.run(["depmod", "--basedir", entry, release_of(kernel)])
 
 
-def _mirror(files: Mapping[str, bytes], copy: Path) -> None:
+def mirror(files: Mapping[str, bytes], copy: Path) -> None:
     """Make `copy` hold these sources, rewriting only those that differ."""
     manifest = copy / ".sources"
     if manifest.exists() and not set(json.loads(manifest.read_text())) <= set(files):
