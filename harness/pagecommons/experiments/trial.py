@@ -1,13 +1,13 @@
 """One trial: boot, switch on, warm, measure, verify."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import replace
 from pathlib import Path
 
 from pagecommons.base.errors import PagecommonsError
-from pagecommons.experiments import metrics, timeline, validity
+from pagecommons.experiments import metrics, timeline, tracing, validity
 from pagecommons.experiments.experiment import DataSets, Placed, Setup, Trial
 from pagecommons.experiments.sampler import Series, Window, samplers
 from pagecommons.experiments.testbed import Testbed
@@ -41,7 +41,8 @@ def run_trial(trial: Trial, testbed: Testbed, data_set: DataSets, logs: Path) ->
         timeline.warm(setup, stages)
         counted: dict[str, int] = {}
         try:
-            outcomes, surveyed = _measure(cluster, setup, stages, series, counted)
+            with tracing.saved(cluster, logs) if testbed.trace else nullcontext(()) as recorders:
+                outcomes, surveyed = _measure(cluster, setup, stages, series, counted, recorders)
         finally:
             store.write_series(logs, series.points)
 
@@ -116,6 +117,7 @@ def _measure(
     stages: Mapping[str, Stage],
     series: Series,
     counted: dict[str, int],
+    recorders: Sequence[tracing.Recorder],
 ) -> tuple[dict[str, Outcome], dict[str, dict[str, float]]]:
     """Return each workload's outcome, and what the systems' surveys found in each guest."""
     windows = [
@@ -129,7 +131,10 @@ def _measure(
             if not cluster[name].nest:
                 cluster[name].disk.set_model(settings.disk)
         between = not setup.workload.settings.UNDISTURBED
-        with samplers(cluster, series, windows, between, setup.watched) as each:
+        with (
+            samplers(cluster, series, windows, between, setup.watched) as each,
+            tracing.recording(recorders),
+        ):
             outputs = timeline.play(setup, cluster, stages, each, series)
         for guest in cluster.values():
             guest.disk.set_model("native")
