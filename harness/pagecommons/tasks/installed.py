@@ -27,7 +27,9 @@ _TEARDOWN_S = 60
 def prepare(calls: Iterable[Call]) -> None:
     """Check the host for these tasks, before the first of them runs."""
     if heavy := {call.called_as or "" for call in calls if not call.kwargs.get("list")} - _LIGHT:
-        host.require(heavy)
+        # A night checks for itself, and puts what it lacks in its reports.
+        if others := heavy - {"nightly"}:
+            host.require(others)
         checkouts.announce()
 
 
