@@ -3,14 +3,15 @@
 from collections.abc import Iterator
 
 from pagecommons.base.errors import PagecommonsError
-from pagecommons.base.units import KIB
+from pagecommons.base.units import KIB, MIB
 from pagecommons.machine import Cluster, Guest
 from pagecommons.packaging import kernel, tools
 from pagecommons.systems import cleancache, puma
 
 _TIMEOUT_S = 300
 _FILE_MIB = 8
-_PAGES = _FILE_MIB * KIB // 4
+_PAGE = 4 * KIB
+_PAGES = _FILE_MIB * MIB // _PAGE
 _GROUP = "/sys/fs/cgroup/reader"
 _CGROUP = f"mkdir -p {_GROUP}; echo $$ >{_GROUP}/cgroup.procs"
 # Modules from outside the kernel's tree set this bit.  An unsigned one would set another.
@@ -85,8 +86,10 @@ def _uncache(file: str) -> str:
 
 
 def _left_after_reading(guest: Guest, who: str, file: str, set_up: str) -> int:
-    count = f"fincore --noheadings --raw --output PAGES {file}"
-    left = int(_shell(guest, f"{_uncache(file)}; {set_up}; cat {file} >/dev/null; {count}"))
+    listing = f"/usr/local/bin/resident files {file}"
+    cached = _shell(guest, f"{_uncache(file)}; {set_up}; cat {file} >/dev/null; {listing}")
+    runs = map(str.split, cached.splitlines())
+    left = sum(int(end) - int(start) for _, start, end in runs) // _PAGE
     if left > _PAGES // 2:
         raise PagecommonsError(f"{who} left {left} of the {_PAGES} pages of {file} cached")
     return left
