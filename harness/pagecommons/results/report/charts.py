@@ -114,6 +114,8 @@ def over_time(plot: Plot, colours: Colours) -> Picture:
             axes.axvline(time, color=page.GREY, linestyle=":", linewidth=1)
             top = axes.get_xaxis_transform()
             axes.text(time, 1.01, _short(name, 12), transform=top, ha="center", va="bottom")
+        axes.update_datalim([(0, 0)])  # also for a workload that starts late
+        axes.autoscale_view()
         axes.set_xlabel("seconds")
         _upright(axes, from_zero=True)
     return Picture(plot.title, plot.unit, chart.svg, key)
