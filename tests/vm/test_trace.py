@@ -19,7 +19,7 @@ repeats = 1
 guests.borrower.memory = "128 MiB"
 guests.lender.memory = "256 MiB"
 systems.puma = {}
-workloads.fio = {file_size = "128 MiB", duration = "3 s"}
+workloads.fio = {file_size = "128 MiB", warmup_passes = 1, duration = "3 s"}
 """
 COMMAND = """\
 repeats = 1
