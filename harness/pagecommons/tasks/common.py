@@ -24,10 +24,10 @@ class CommandLine:
     # What `build` was given, so that a kernel to compare with is built from the same.
     source: Path | None = None
     configs: list[Path] = field(default_factory=list)
-    # Set under ./invoke: "install" if it may install system packages, and else "no-install".
-    installer: str | None = None
     # Unwound when the last task has ended, however it ends.
     cleanup: ExitStack = field(default_factory=ExitStack)
+    # Set under ./invoke: "install" if it may install system packages, and else "no-install".
+    installer: str | None = None
 
 
 command_line = CommandLine()
