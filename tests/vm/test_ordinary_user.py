@@ -24,7 +24,8 @@ class Account:
         self.user = pwd.getpwuid(os.getuid()) if os.getuid() else pwd.getpwnam("nobody")
 
     def take(self):
-        subprocess.run(["chown", "-R", f"{self.user.pw_uid}:", self.home], check=True)
+        owner = f"{self.user.pw_uid}:{self.user.pw_gid}"
+        subprocess.run(["chown", "-R", owner, self.home], check=True)
 
     def run(self, *argv):
         ids = [f"--reuid={self.user.pw_uid}", f"--regid={self.user.pw_gid}", "--clear-groups"]
