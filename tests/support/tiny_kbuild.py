@@ -23,6 +23,7 @@ descend:
 """
 
 # As Kbuild does, this compiles an object that is asked for, whether it is configured or not.
+# The link asks for one such.
 BUILD = r"""include auto.conf
 include $(if $(M),$(M)/Kbuild,$(srctree)/Kbuild)
 real-obj-y := $(obj-y)
@@ -41,6 +42,7 @@ fs/%.o: $(srctree)/fs/%.c auto.conf
 $(M)/%.o: $(M)/%.c auto.conf
 	$(compile)
 vmlinux: $(obj-y)
+	$(MAKE) -f $(srctree)/build.mk mm/timestamp.o
 	rm -f vmlinux.a && ar cPT vmlinux.a -r $^ && ld -e 0 -o $@ $^
 -include $(wildcard */*.o.d $(M:=/*.o.d))
 """
@@ -88,6 +90,7 @@ BASE = {
     # Neither sparse nor W=1 likes this line, but it is not ours.
     "mm/vmscan.c": "#include <linux/mm.h>\nint upstream(void) { int unused; return 0; }\n",
     "fs/sysfs.c": "#include <linux/sysfs.h>\nint sysfs(void) { return 0; }\n",
+    "mm/timestamp.c": "int timestamp;\n",
     "fs/ext4.c": "int ext4;\n",
     "fs/fuse.c": "#include <linux/fuse.h>\nint fuse;\n",
 }

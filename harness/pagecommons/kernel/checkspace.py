@@ -90,10 +90,11 @@ class Checkspace(kbuild.Workspace):
         targets = [_object(source) for source in sources]
         if (folder := targets[0].partition("/")[0]) in _EXTERNAL:
             targets = [f"M={self._folder / folder}", *(t.partition("/")[2] for t in targets)]
-        return self._run(targets, sources)
+        return self._run([_GUARD, *targets], sources)
 
     def link(self, sources: Sequence[str]) -> dict[str, str]:
         """Build vmlinux; return what was said of those of these files that are in it."""
+        # Without the guard: the link itself asks by name for an object that is in no list.
         said = self._run(["vmlinux"], sources)
         members = process.run(["ar", "t", "vmlinux.a"], cwd=self.objects).stdout.split()
         linked = set(map(posixpath.normpath, members))
@@ -113,7 +114,7 @@ class Checkspace(kbuild.Workspace):
         output, succeeded = super().attempt(*arguments)
         return self._shorten(output), succeeded
 
-    def _run(self, targets: Sequence[str], sources: Sequence[str]) -> dict[str, str]:
+    def _run(self, arguments: Sequence[str], sources: Sequence[str]) -> dict[str, str]:
         # Make is silent about an object that is up to date, so what was said of it is kept.
         records = self._records()
         objects = {source: _object(source) for source in sources}
@@ -121,7 +122,7 @@ class Checkspace(kbuild.Workspace):
             if name not in records or records[name][0] != self._version(name):
                 self._path(name).unlink(missing_ok=True)
         jobs = f"-j{len(os.sched_getaffinity(0))}"
-        output, succeeded = self.attempt(jobs, "--output-sync", _GUARD, *self._flags, *targets)
+        output, succeeded = self.attempt(jobs, "--output-sync", *self._flags, *arguments)
         for name, text in diagnostics.by_object(output).items():
             # A compile that fails may leave the old object, which the new words do not describe.
             if records.pop(name, [""])[0] != (version := self._version(name)):
