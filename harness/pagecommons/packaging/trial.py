@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from pagecommons.base.errors import PagecommonsError
 from pagecommons.base.units import KIB, MIB
 from pagecommons.machine import Cluster, Guest
-from pagecommons.packaging import kernel, tools
+from pagecommons.packaging import tools
 from pagecommons.systems import cleancache, puma
 
 _TIMEOUT_S = 300
@@ -32,7 +32,7 @@ def run(cluster: Cluster, xfs_device: str) -> Iterator[str]:
     yield f"Cacol left {_cacol(borrower)} of {_PAGES} pages cached after a first read"
     yield f"unmapped page control evicted {_control(borrower)} pages"
     _load_the_rest(lender)
-    yield "DoubleDecker's modules and the cooperative balloon's driver load"
+    yield "the kernel accepts DoubleDecker's modules and the cooperative balloon's driver"
     for guest in cluster.values():
         if taint := int(guest.read("/proc/sys/kernel/tainted")) & ~_TAINT_OUT_OF_TREE:
             raise PagecommonsError(f"{guest.name}'s kernel is tainted: {taint:#x}")
@@ -115,6 +115,8 @@ def _control(guest: Guest) -> int:
 
 
 def _load_the_rest(guest: Guest) -> None:
-    others = " ".join(name for name in kernel.MODULES if name != "puma")
-    _shell(guest, f"modprobe --all {others} virtio_balloon; ddctl memory size 16M; ddctl status")
+    _shell(guest, "modprobe --all doubledecker_host virtio_balloon")
+    _shell(guest, "ddctl memory size 16M; ddctl status")
+    # Under emulation it declines, but only after the kernel has checked and linked it.
+    _shell(guest, "modprobe doubledecker_guest || dmesg | grep 'not an unencrypted guest of KVM'")
     guest.write("/sys/module/virtio_balloon/parameters/cooperative", "1")
