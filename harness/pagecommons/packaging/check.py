@@ -99,6 +99,8 @@ def _identify(cluster: Cluster, release: str) -> str:
 
 def _purge(guest: Guest, names: list[str], release: str) -> str:
     guest.run(["env", _SYSTEM_PATH, "dpkg", "--purge", *names], timeout=_INSTALL_TIMEOUT_S)
-    if left := guest.run(["find", "/boot", "/lib/modules/", "-name", f"*{release}"]).stdout:
+    # dpkg removes /lib/modules itself once that is empty.
+    search = ["find", "/boot", "/lib/", "-maxdepth", "2", "-name", f"*{release}"]
+    if left := guest.run(search).stdout:
         raise PagecommonsError(f"dpkg --purge left {' '.join(left.split())}")
     return "dpkg --purge left nothing in /boot or /lib/modules"
