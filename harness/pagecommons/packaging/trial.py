@@ -6,7 +6,7 @@ from pagecommons.base.errors import PagecommonsError
 from pagecommons.base.units import KIB, MIB
 from pagecommons.machine import Cluster, Guest
 from pagecommons.packaging import tools
-from pagecommons.systems import cleancache, puma
+from pagecommons.systems import cleancache, puma, residency
 
 _TIMEOUT_S = 300
 _FILE_MIB = 8
@@ -88,8 +88,8 @@ def _uncache(file: str) -> str:
 def _left_after_reading(guest: Guest, who: str, file: str, set_up: str) -> int:
     listing = f"/usr/local/bin/resident files {file}"
     cached = _shell(guest, f"{_uncache(file)}; {set_up}; cat {file} >/dev/null; {listing}")
-    runs = map(str.split, cached.splitlines())
-    left = sum(int(end) - int(start) for _, start, end in runs) // _PAGE
+    # It names each file by its position.
+    left = residency.parse(cached, ["0"])["0"].size // _PAGE
     if left > _PAGES // 2:
         raise PagecommonsError(f"{who} left {left} of the {_PAGES} pages of {file} cached")
     return left
