@@ -93,6 +93,7 @@ class Model:
     speed: int = 1000
     least: int = 0
     appetite: int = 1000
+    faults: int = 0
 
     def __post_init__(self):
         self.size = self.target = self.touched = self.ram
@@ -104,7 +105,8 @@ class Model:
 
     def sample(self):
         used = min(self.used, self.size)
-        return Sample(*(mib * MIB for mib in (self.ram, self.size, used, self.touched)))
+        sizes = (mib * MIB for mib in (self.ram, self.size, used, self.touched))
+        return Sample(*sizes, faults=self.faults)
 
 
 def configure(guests, host, **top):
@@ -335,6 +337,32 @@ def test_a_guest_that_deflates_by_itself_keeps_that_until_it_uses_less():
     world.guests["a"].least, world.guests["a"].used = 0, 100
     world.run(60)
     assert world.sizes() == [164, 836]
+
+
+@pytest.mark.parametrize("ran_out", [True, False], ids=["deflated", "stuck"])
+def test_a_guest_that_thrashes_at_its_least_gets_headroom_once(ran_out):
+    a = Model(used=1024, faults=5000, least=0 if ran_out else 600)
+    world = World({"a": a, "b": Model(used=1024)}, {"budget": "1000M"})
+    world.run(30)
+    a.least = 600
+    world.run(5)
+    a.faults += 100
+    world.run(5)
+    assert world.sizes() == [600, 400]
+    for _ in range(5):
+        a.faults += 1000
+        world.run(2)
+    assert world.sizes() == [664, 336]
+    assert sum("it thrashes" in each.reason for _, each in world.log) == 1
+
+
+def test_faults_earn_nothing_for_a_guest_that_has_memory_to_spare():
+    a = Model(used=100, least=600)
+    world = World({"a": a, "b": Model(used=1024)}, {"budget": "1000M"})
+    for _ in range(10):
+        a.faults += 1000
+        world.run(10)
+    assert world.sizes() == [600, 400]
 
 
 def test_a_guest_that_comes_or_goes_moves_no_other_on_a_steady_host():

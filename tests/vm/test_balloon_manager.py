@@ -80,6 +80,9 @@ def test_a_guest_that_runs_out_takes_memory_back_and_keeps_it(a, tmp_path):
             manager.until_said("a: grow", "took memory back by itself")
             manager.until_said("the budget cannot be met")
             assert sizes(a) > [160]
+            # At the size where it ran out, it has no room for a program's text.
+            manager.until(lambda: a.run("fio --version") and manager.said("a: grow", "it thrashes"))
+            manager.until(lambda: meminfo_mib(a, "MemAvailable") > 32)
         finally:
             a.run("umount /mnt/ram")
         manager.until(lambda: sizes(a) == [160])

@@ -38,14 +38,14 @@ def usage(size: int, stats: dict[str, Any]) -> tuple[int, int]:
     The guest's total is no help: with deflate-on-oom it includes the balloon, and without, not.
     Nor are its caches, which include shared memory, and that cannot be dropped.
     """
+    free = min(size, _figure(stats, "stat-free-memory", 0))
+    return size - min(size, _figure(stats, "stat-available-memory", free)), size - free
 
-    def figure(name: str, default: int) -> int:
-        # One that the guest did not send is -1, which some QEMUs print unsigned.
-        value = stats.get(name)
-        return min(size, value) if isinstance(value, int) and 0 <= value < 1 << 63 else default
 
-    free = figure("stat-free-memory", 0)
-    return size - figure("stat-available-memory", free), size - free
+def _figure(stats: dict[str, Any], name: str, default: int) -> int:
+    # One that the guest did not send is -1, which some QEMUs print unsigned.
+    value = stats.get(name)
+    return value if isinstance(value, int) and 0 <= value < 1 << 63 else default
 
 
 class Link:
@@ -181,7 +181,8 @@ class Link:
             self._expected_since = now
             return replace(whole, size=size), f"it is not running ({status['status']})"
         if self._heard_at is not None and now - self._heard_at <= self._timeout:
-            return Sample(ram, size, *self._usage, life=self._life), ""
+            faults = _figure(report["stats"], "stat-major-faults", 0)
+            return Sample(ram, size, *self._usage, life=self._life, faults=faults), ""
         waiting = now - self._expected_since <= self._timeout
         # QEMU's figure outlives a reset, seen or not, until a driver corrects it.
         believed = self._heard_at is not None or (waiting and not self._booting)

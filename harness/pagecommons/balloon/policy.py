@@ -17,6 +17,8 @@ from pagecommons.base.units import MIB
 
 # A balloon moves this much at a time, so a guest that is nearer to its target has reached it.
 _BATCH = MIB
+# So many major faults show that a guest with little memory left is thrashing.
+_THRASHING = 256
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,8 @@ class Sample:
     managed: bool = True
     # Changes when what was known of it no longer holds, as after a reset.
     life: int = 0
+    # Its major page faults so far.
+    faults: int = 0
 
 
 @dataclass(frozen=True)
@@ -51,6 +55,9 @@ class _Pin:
     size: int
     used: int
     until: float
+    # The guest's faults when it first could not, and whether `size` has had headroom added since.
+    faults: int
+    eased: bool = False
 
 
 @dataclass(frozen=True)
@@ -174,7 +181,7 @@ def _observe(config: Config, track: Track, sample: Sample, now: float) -> tuple[
     track = replace(track, history=history)
 
     if pin := track.pin:
-        pin = replace(pin, used=max(pin.used, sample.used))
+        pin = _eased(config, replace(pin, used=max(pin.used, sample.used)), sample)
         lifted = now >= pin.until or _peak(config, track, now) <= pin.used - config.headroom
         track = replace(track, pin=None if lifted else pin)
 
@@ -187,9 +194,21 @@ def _observe(config: Config, track: Track, sample: Sample, now: float) -> tuple[
         why = f"it has come no nearer to its target for {config.timeout:g} s"
     else:
         return track, ""
-    pin = _Pin(sample.size, sample.used, now + config.retry)
+    faults = track.pin.faults if track.pin and not track.pin.eased else sample.faults
+    pin = _Pin(sample.size, sample.used, now + config.retry, faults)
     track = replace(track, target=sample.size, progress=(now, sample.size), heading=0, pin=pin)
     return track, f"{why}; it keeps this until it uses less, or for {config.retry:g} s"
+
+
+def _eased(config: Config, pin: _Pin, sample: Sample) -> _Pin:
+    """Add headroom, once, for a guest that thrashes.
+
+    It will not deflate by itself: while it can evict its programs' text, it is not out of memory.
+    """
+    tight = sample.size - sample.used < config.headroom
+    if pin.eased or not tight or sample.faults - pin.faults < _THRASHING:
+        return pin
+    return replace(pin, size=pin.size + config.headroom, eased=True)
 
 
 def _peak(config: Config, track: Track, now: float) -> int:
@@ -256,12 +275,14 @@ def _causes(
 
 
 def _reason(track: Track, claim: shares.Claim, goal: int, cause: str) -> str:
+    eased = track.pin and track.pin.eased
     if track.target < claim.floor:
-        cause = "it is below its floor"
+        cause = "it thrashes" if eased else "it is below its floor"
     if goal == claim.ram:
         basis = "all its RAM"
     elif goal == claim.floor:
         basis = "the least that it could reach" if track.pin else "its floor"
+        basis += ", and headroom" if eased else ""
     elif goal == claim.need:
         basis = "what it uses, and headroom"
     else:
