@@ -22,6 +22,16 @@ def made_up(path, figures, edit=lambda record: None):
     return Run(path, record, samples)
 
 
+def paced(ms):
+    """Return an edit by which the host took so long over its fixed work."""
+
+    def edit(record):
+        for trial in record["trials"]:
+            trial["pace_ms"] = [ms, ms]
+
+    return edit
+
+
 def write(run):
     folder = store.create_at(run.path)
     folder.update(**run.record)

@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 from scipy import stats
 
+from pagecommons.base.errors import InputError
 from pagecommons.base.metric import Metric
 from pagecommons.results import comparison_table, interval, store
 from pagecommons.results.comparison import IncomparableError, compare
@@ -60,6 +61,49 @@ def test_separate_runs_are_allowed_to_drift():
     before = {"ops_per_s": [100.5] * 10}
     assert not compared(before, times(before, 0.96)).worse
     assert compared(before, times(before, 0.96), interleaved).worse
+
+
+@pytest.mark.parametrize(
+    ("pace", "factor", "verdict", "seems"),
+    [
+        (40, 0.8, "worse", None),
+        (42, 0.8, "worse", None),
+        (50, 0.8, "not judged", "worse"),
+        (32, 1.25, "not judged", "better"),
+        (50, 0.5, "worse", None),
+        # As for work that waits for a disk.
+        (50, 1, "not distinguishable", None),
+    ],
+)
+def test_a_change_that_the_hosts_speed_may_explain_is_not_judged(pace, factor, verdict, seems):
+    base = runs.made_up(BASE, STEADY, runs.paced(40))
+    found = compare(base, runs.made_up(NEW, times(STEADY, factor), runs.paced(pace)))
+    speed, count = found.changes
+    assert (speed.verdict, speed.seems, speed.ratio) == (verdict, seems, pytest.approx(factor))
+    assert bool(count.seems) == bool(seems)
+    text = comparison_table.render(found, "a", "b")
+    assert ("bench --against" in text) == bool(seems)
+    assert ("speed in case default: 0.80x" in text) == (pace == 50)
+
+
+def test_a_faster_host_excuses_no_slower_time_but_any_count():
+    base = runs.made_up(BASE, STEADY, runs.paced(50))
+    found = compare(base, runs.made_up(NEW, times(STEADY, 0.8), runs.paced(40)))
+    assert verdicts(found) == {"ops_per_s": "worse", "disk_reads_per_op": "not judged"}
+
+
+def test_the_hosts_speed_is_left_out_if_the_runs_took_turns_or_one_lacks_it():
+    slow = runs.made_up(NEW, times(STEADY, 0.8), runs.paced(50))
+    assert compare(runs.made_up(BASE, STEADY), slow).worse
+    interleaved(slow.record)
+    assert compare(runs.made_up(BASE, STEADY, runs.paced(40)), slow).worse
+
+
+@pytest.mark.parametrize("ms", [0, -1, "40", None])
+def test_a_damaged_pace_is_a_clear_error(tmp_path, ms):
+    path = runs.write(runs.made_up(tmp_path / "run", STEADY, runs.paced(ms)))
+    with pytest.raises(InputError, match=r"trials\.0\.pace_ms"):
+        store.load(path)
 
 
 @pytest.mark.parametrize(

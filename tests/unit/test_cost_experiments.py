@@ -151,6 +151,7 @@ def test_a_run_records_each_kernel_and_is_emulated(run, tmp_path):
     assert record["kernel"] == record["kernels"]["perf"]
     assert record["kernels"]["stock"]["kernel_hash"] == "stock-kernel_hash"
     assert [trial["kernel"] for trial in record["trials"]] == ["stock", "perf"]
+    assert not any("pace_ms" in trial for trial in record["trials"])
     lines = [" ".join(line.split()) for line in (tmp_path / "summary.txt").read_text().split("\n")]
     assert {"Kernel 6.12 (stock), for stock", "Kernel 6.12 (perf), for off"} <= set(lines)
     assert "reclaim, off: instructions_per_op <= 1.01x stock 1.0060x met" in lines

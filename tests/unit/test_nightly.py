@@ -180,6 +180,20 @@ def test_a_slow_run_that_a_second_does_not_bear_out_is_only_noted(nights):
     assert [shift.verdict for shift in nights.entries["three:b"].shifts] == ["better"]
 
 
+def test_a_slow_host_is_no_regression_and_no_pass(nights):
+    usual, busy = Act(edit=runs.paced(40)), Act(speed=800, edit=runs.paced(50))
+    nights.usual.default_factory = lambda: usual
+    nights.measure()
+    nights.script["three:a"], nights.script["three:b"] = [busy, busy], [busy]
+    nights.script["three:c"] = [Act(speed=1250, edit=runs.paced(32))]
+    assert nights.measure() == NO_VERDICT
+    statuses = [nights.statuses[f"three:{case}"] for case in "abc"]
+    assert statuses == ["incomparable", "passed", "passed"]
+    assert "the host ran at 0.80x its speed" in nights.summary
+    nights.script["three:a"] = [Act(speed=800, edit=runs.paced(40)), busy]
+    assert nights.measure() == REGRESSION
+
+
 def test_a_slow_run_with_no_time_for_a_second_is_flagged(nights):
     nights.measure("--experiment", "three:a")
     nights.script["three:a"] = [Act(speed=800, minutes=40)]

@@ -1,5 +1,6 @@
 """The runner's bookkeeping, with trials that need no guest."""
 
+import itertools
 from pathlib import Path
 
 import pytest
@@ -38,6 +39,13 @@ def run(tmp_path, monkeypatch):
         return store.read_record(tmp_path)
 
     return run
+
+
+def test_the_host_is_timed_on_both_sides_of_each_trial(run, monkeypatch):
+    clock = itertools.count(1)
+    monkeypatch.setattr(runner.pace, "measure", clock.__next__)
+    record = run(lambda trial: next(clock) and GOOD[trial.setup.variant])
+    assert [trial["pace_ms"] for trial in record["trials"][:2]] == [[1, 3], [4, 6]]
 
 
 def test_table_of_a_complete_run(run, tmp_path):

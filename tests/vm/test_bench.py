@@ -107,6 +107,7 @@ def test_smoke_run_of_the_main_experiment(bench, out, kernel, image, accelerator
         assert value[variant, "hits_per_op"] > 0
         assert value[variant, "disk_reads_per_op"] < value["off", "disk_reads_per_op"]
 
+    assert all(min(each["pace_ms"]) > 0 for each in record["trials"])
     trial = out / record["trials"][0]["folder"]
     kept = {"borrower.console", "lender.console", "fio.warm.out", "fio.measure.out"}
     assert kept <= {path.name for path in trial.iterdir()}

@@ -13,7 +13,7 @@ from pagecommons import machine
 from pagecommons.base import cache, ui
 from pagecommons.base.errors import InputError, PagecommonsError
 from pagecommons.base.units import format_size
-from pagecommons.experiments import calibration, dataset, provenance
+from pagecommons.experiments import calibration, dataset, pace, provenance
 from pagecommons.experiments.experiment import Experiment, Setup, Trial
 from pagecommons.experiments.testbed import Testbed
 from pagecommons.experiments.trial import run_trial
@@ -262,7 +262,11 @@ def _attempt(
     folder.update(trials=[*folder.record["trials"], entry])
     started = time.monotonic()
     try:
+        # Only while no guest runs, or a slow kernel would pass for a slow host.
+        before = pace.measure()
         metrics = run_trial(trial, side.testbed, data_sets, logs)
+        if not setup.counts_instructions:
+            entry["pace_ms"] = [before, pace.measure()]
         samples = [_sample(experiment, trial, *metric) for metric in metrics.items()]
         _check_conditions(folder.record["valid_if"], setup, samples)
         folder.add_samples(samples)

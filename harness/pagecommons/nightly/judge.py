@@ -49,12 +49,14 @@ def against(entry: Entry, base: Run, run: Run, cases: int, again: Callable[[], R
         )
         return
     entry.notes += first.differences
-    worse, doubt = first.worse, ""
-    if worse and (second := again()):
-        confirmed = {change.key for change in compare(base, second).worse}
-        if passing := [change for change in worse if change.key not in confirmed]:
+    worse, suspects, doubt = first.worse, first.suspects, ""
+    if (worse or suspects) and (second := again()):
+        later = compare(base, second)
+        confirmed = {change.key for change in later.worse + later.suspects}
+        if passing := [change for change in worse + suspects if change.key not in confirmed]:
             entry.notes.append(f"worse in one run, but not in a second: {_names(passing)}")
         worse = [change for change in worse if change.key in confirmed]
+        suspects = [change for change in suspects if change.key in confirmed]
     elif worse:
         doubt = " (no second run could confirm it)"
     entry.shifts = [_shift(change) for change in (*worse, *first.better)]
@@ -67,7 +69,10 @@ def against(entry: Entry, base: Run, run: Run, cases: int, again: Callable[[], R
         entry.settle(
             "regressed", f"worse than night {entry.baseline}: {_names(worse)}{doubt}", lines
         )
-    elif timed and all(change.verdict == "not judged" for change in timed):
+    elif suspects:
+        message = f"it seems worse, but the host's speed has changed too: {_names(suspects)}"
+        entry.settle("incomparable", message, f"{suspects[0].why}\n{advice}")
+    elif timed and all(change.verdict == "not judged" and not change.seems for change in timed):
         message = "its times cannot be compared with its baseline's"
         entry.settle("incomparable", message, f"{timed[0].why}\n{advice}")
     else:

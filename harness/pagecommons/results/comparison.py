@@ -1,7 +1,8 @@
 """Says for each figure of two runs whether it got better or worse."""
 
 from collections import defaultdict
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
+from functools import partial
 from typing import Any, Literal
 
 from pagecommons.base.metric import Metric
@@ -14,6 +15,7 @@ __all__ = ["ALPHA", "Change", "Comparison", "IncomparableError", "compare"]
 
 ALPHA = 0.05
 # A host drifts between one run and the next, and the repeats within a run do not show it.
+# These allow for the part that its measured speed does not show either.
 TIMED_TOLERANCE = 0.05
 COUNTED_TOLERANCE = 0.01
 
@@ -34,6 +36,7 @@ class Change:
     high: float | None
     verdict: Verdict
     why: str = ""  # it is not judged
+    seems: Verdict | None = None  # but for the change in the host's speed
 
 
 @dataclass(frozen=True)
@@ -54,6 +57,11 @@ class Comparison:
     def better(self) -> list[Change]:
         """The improvements."""
         return [change for change in self.changes if change.verdict == "better"]
+
+    @property
+    def suspects(self) -> list[Change]:
+        """What seems worse, by no more than the host may be to blame for."""
+        return [change for change in self.changes if change.seems == "worse"]
 
     def record(self) -> dict[str, Any]:
         """Return it as comparison.json holds it."""
@@ -90,6 +98,13 @@ def _compare(base: Run, new: Run, alpha: float) -> Comparison:
     # A figure that never varies cannot raise a false alarm, and so needs no part of alpha.
     tested = sum(not reasons[key] and len({*before[key], *after[key]}) > 1 for key in shared)
     interleaved = _interleaved(base, new)
+    cases = () if interleaved else dict.fromkeys(case for case, _ in setups)
+    speeds = {case: differences.host_speed(base.record, new.record, case) for case in cases}
+    notes += [
+        f"the host's speed in case {case}: {speed:.2f}x"
+        for case, speed in speeds.items()
+        if speed and _drift(speed) > 1 + TIMED_TOLERANCE
+    ]
     changes = []
     for key in shared:
         declared = new.record["metrics"][key.metric]
@@ -101,10 +116,35 @@ def _compare(base: Run, new: Run, alpha: float) -> Comparison:
             changes.append(Change(*known, old, now, ratio, None, None, "not judged", why))
             continue
         tolerance = 0 if interleaved else TIMED_TOLERANCE if metric.timed else COUNTED_TOLERANCE
-        found = interval.between(before[key], after[key], metric, alpha / (tested or 1), tolerance)
+        within = partial(interval.between, before[key], after[key], metric, alpha / (tested or 1))
+        found = within(tolerance)
         ratios = (found.ratio, found.low, found.high)
-        changes.append(Change(*known, found.base, found.new, *ratios, _verdict(found.sign, metric)))
+        change = Change(*known, found.base, found.new, *ratios, _verdict(found.sign, metric))
+        # A figure may follow the host's speed wholly, or not at all, so none is corrected for it.
+        speed = speeds.get(key.case)
+        if (
+            speed
+            and _may_follow(change, speed)
+            and not within((1 + tolerance) * _drift(speed) - 1).sign
+        ):
+            why = f"the host ran at {speed:.2f}x its speed in the base run, which may be the cause"
+            change = replace(change, verdict="not judged", why=why, seems=change.verdict)
+        changes.append(change)
     return Comparison(changes, notes, alpha, interleaved)
+
+
+def _drift(speed: float) -> float:
+    return max(speed, 1 / speed)
+
+
+def _may_follow(change: Change, speed: float) -> bool:
+    """Tell whether a host at this speed could push a figure the way that it went.
+
+    A count can go either way: in a fixed time, a faster run warms its cache further.
+    """
+    if change.verdict not in ("better", "worse"):
+        return False
+    return not change.timed or (change.verdict == "worse") == (speed < 1)
 
 
 def _verdict(sign: int, metric: Metric) -> Verdict:

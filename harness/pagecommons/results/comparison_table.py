@@ -22,6 +22,8 @@ def render(found: Comparison, base: str, new: str) -> str:
             f"{comparison.TIMED_TOLERANCE:.0%}, and a count by {comparison.COUNTED_TOLERANCE:.0%}."
         )
     lines += [f"Not judged: {why}." for why in dict.fromkeys(c.why for c in found.changes if c.why)]
+    if any(each.seems for each in found.changes):
+        lines.append("`bench --against` interleaves the sides, so that the host's drift cancels.")
     lines += ["", tally(found), *(f"  {describe(each)}" for each in found.worse + found.better)]
     return "\n".join(lines) + "\n"
 

@@ -2,6 +2,7 @@
 
 import json
 import re
+import statistics
 from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
@@ -46,6 +47,17 @@ def other_clock(base: Record, new: Record, case: str) -> bool:
     """Tell whether a case's times were taken on machines that are not alike."""
     before, after = conditions(base, case), conditions(new, case)
     return any(before.get(key) != after.get(key) for key in _CLOCK)
+
+
+def host_speed(base: Record, new: Record, case: str) -> float | None:
+    """Return how many times as fast the host was during a case's new run, if both timed it."""
+    before, after = (
+        [ms for trial in run["trials"] if trial["case"] == case for ms in trial.get("pace_ms", ())]
+        for run in (base, new)
+    )
+    if not (before and after):
+        return None
+    return statistics.geometric_mean(before) / statistics.geometric_mean(after)
 
 
 def describe(base: Record, new: Record, setups: Collection[tuple[str, str]]) -> list[str]:

@@ -2,7 +2,7 @@
 
 from typing import Any, Literal
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import BaseModel, ConfigDict, PositiveFloat, ValidationError
 
 
 class _Part(BaseModel):
@@ -65,6 +65,7 @@ class _Trial(_Part):
     repeat: int
     folder: str
     status: str
+    pace_ms: list[PositiveFloat] = []
 
 
 class _Disk(_Part):
