@@ -263,9 +263,9 @@ def _attempt(
     started = time.monotonic()
     try:
         # Only while no guest runs, or a slow kernel would pass for a slow host.
-        before = pace.measure()
+        before = None if setup.counts_instructions else pace.measure()
         metrics = run_trial(trial, side.testbed, data_sets, logs)
-        if not setup.counts_instructions:
+        if before is not None:
             entry["pace_ms"] = [before, pace.measure()]
         samples = [_sample(experiment, trial, *metric) for metric in metrics.items()]
         _check_conditions(folder.record["valid_if"], setup, samples)
